@@ -1,0 +1,1 @@
+"""The adversary: strategies, the targets that they drive, replays and experiments."""

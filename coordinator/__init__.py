@@ -1,0 +1,1 @@
+"""The coordinator: membership and counters as pure objects, and the servers round them."""

@@ -1,0 +1,1 @@
+"""Event sources for `tallywire site`: StatsD, files and standard input."""

@@ -1,0 +1,1 @@
+"""How messages travel: encoding, accounting, channels and credentials."""
