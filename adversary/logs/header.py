@@ -1,0 +1,120 @@
+"""Finds a table's header and its separator, below any title."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from adversary.logs.cells import is_blank, is_prose, split_row
+from adversary.logs.columns import Columns, no_column
+from adversary.logs.faults import Fault, FileFault
+from adversary.logs.lines import Lines
+from tallywire.errors import UsageError
+
+MAX_HEADER_LINE = 100
+
+_DELIMITERS = ",\t;|"
+_EXCEL_SEP_LINE = re.compile(r'"?sep=([^"])"?[,;\t ]*', re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Header:
+    """One line read as a header. `start` and `end` count the lines above it and through it."""
+
+    names: list[str]
+    delimiter: str
+    start: int
+    end: int
+
+    @property
+    def named(self) -> int:
+        return sum(1 for name in self.names if name.strip())
+
+
+def check_delimiter(delimiter: str) -> str:
+    if delimiter.lower() in ("tab", "\\t"):
+        return "\t"
+    if len(delimiter) != 1 or delimiter in '"\r\n\0':
+        raise UsageError(
+            f"cannot separate cells by {delimiter!r}; give --delimiter one character, or 'tab'"
+        )
+    return delimiter
+
+
+def take_header(lines: Lines, columns: Columns, delimiter: str | None) -> Header:
+    """Takes the lines up to and including the first that names the columns."""
+    top = list(islice(lines.peek(), MAX_HEADER_LINE))
+    if top and (declared := _EXCEL_SEP_LINE.fullmatch(top[0])):
+        delimiter = delimiter or declared[1]
+        top[0] = ""
+    header = None
+    passed: list[Header] = []
+    for reading in _readings(lines, top, columns, delimiter or _DELIMITERS):
+        complete = not columns.missing_from(reading.names)
+        # A title may mention a column; the true header then follows it, and is wider.
+        if header and not (complete and reading.named > header.named):
+            break
+        if complete:
+            header = reading
+        else:
+            passed.append(reading)
+    if header is None:
+        raise _not_found(passed, columns, lines)
+    if passed and _is_among_rows(header, passed, top):
+        raise Fault(
+            f"{no_column(columns.missing_from(passed[0].names)[0], passed[0].names)}; "
+            f"if line {header.start + 1} is the header, remove the rows above it",
+            passed[0].start + 1,
+        )
+    lines.skip(header.end)
+    return header
+
+
+def _readings(lines: Lines, top: list[str], columns: Columns, delimiters: str) -> Iterator[Header]:
+    """Reads each line that is not blank with the separator that suits it best."""
+    for start, line in enumerate(top):
+        if not line.strip(delimiters + ' "'):
+            continue
+        readings = []
+        for delimiter in delimiters:
+            names, spanned = split_row(lines.peek(start), delimiter) or (
+                line.split(delimiter),
+                [line],
+            )
+            readings.append(Header(names, delimiter, start, start + len(spanned)))
+        best = max(readings, key=lambda it: (-len(columns.missing_from(it.names)), len(it.names)))
+        if not is_blank(best.names):
+            yield best
+
+
+def _is_among_rows(header: Header, passed: list[Header], top: list[str]) -> bool:
+    """Says whether what stands above is data, which taking it for a title would lose."""
+    above, delimiter = passed[-1], header.delimiter
+    line = top[above.start]
+    if line.startswith("#"):
+        return False
+    if is_prose(line, delimiter) and not is_prose(top[header.start], delimiter):
+        return False
+    if header.named == 1:
+        return len(passed) > 1 and passed[-2].end == header.start - 1
+    if header.named == 2 and above.end < header.start:
+        return False  # Notes such as "Exported,2024-05-01" are as wide as this table.
+    return (
+        above.delimiter == delimiter
+        and len(above.names) >= header.named
+        and above.named > header.named / 2
+    )
+
+
+def _not_found(readings: list[Header], columns: Columns, lines: Lines) -> Fault:
+    if not readings:
+        if any(line.strip(_DELIMITERS + ' "') for line in islice(lines, MAX_HEADER_LINE, None)):
+            return FileFault(f"no header in the first {MAX_HEADER_LINE} lines; move it to the top")
+        return FileFault("the file is empty; give one with a header and rows")
+    likeliest = max(readings, key=lambda it: (-len(columns.missing_from(it.names)), it.named))
+    cause = no_column(columns.missing_from(likeliest.names)[0], likeliest.names)
+    if lines.guessed_code_page and not "".join(likeliest.names).isascii():
+        cause += "; if these look garbled, give --encoding"
+    elif likeliest.named == 1:
+        cause += f"; check --delimiter, and that the header is in the first {MAX_HEADER_LINE} lines"
+    return Fault(cause, likeliest.start + 1)
