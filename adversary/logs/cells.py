@@ -1,7 +1,10 @@
 """Splits one row into cells, which quotes may carry over several lines."""
 
 import csv
+import re
 from collections.abc import Callable, Iterable, Iterator
+
+_QUOTED_CELL = re.compile(r' *"((?:[^"]|"")*+)" *')
 
 
 def is_blank(cells: Iterable[str]) -> bool:
@@ -14,7 +17,7 @@ def is_prose(line: str, delimiter: str) -> bool:
 
 
 def split_row(lines: Iterable[str], delimiter: str) -> tuple[list[str], list[str]] | None:
-    """Gives the first row's cells and the lines that it spans, or None if a quote stays open."""
+    """Gives the first row's cells and the lines that it spans, or None if its quotes are astray."""
     spanned: list[str] = []
 
     def feed() -> Iterator[str]:
@@ -25,8 +28,9 @@ def split_row(lines: Iterable[str], delimiter: str) -> tuple[list[str], list[str
     try:
         return next(_reader(feed(), delimiter, strict=True)), spanned
     except csv.Error:
-        pass
-    # Text after a closing quote is harmless, as long as the row ends with its line.
+        if delimiter == "\t":
+            return None
+    # In CSV, text after a closing quote is harmless, as long as the row ends with its line.
     try:
         cells = next(_reader([spanned[0] + "\n"], delimiter, strict=False))
     except csv.Error:
@@ -37,7 +41,7 @@ def split_row(lines: Iterable[str], delimiter: str) -> tuple[list[str], list[str
 def split_literally(line: str, delimiter: str) -> list[str]:
     """Splits at every separator, and takes quotes as text unless they enclose a whole cell."""
     return [
-        cell[1:-1].replace('""', '"') if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
+        quoted[1].replace('""', '"') if (quoted := _QUOTED_CELL.fullmatch(cell)) else cell
         for cell in line.split(delimiter)
     ]
 

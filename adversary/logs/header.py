@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from adversary.logs.cells import is_blank, is_prose, split_row
+from adversary.logs.cells import is_blank, is_prose, split_literally, split_row
 from adversary.logs.columns import Columns, no_column
 from adversary.logs.faults import Fault, FileFault
 from adversary.logs.lines import Lines
@@ -77,10 +77,8 @@ def _readings(lines: Lines, top: list[str], columns: Columns, delimiters: str) -
             continue
         readings = []
         for delimiter in delimiters:
-            names, spanned = split_row(lines.peek(start), delimiter) or (
-                line.split(delimiter),
-                [line],
-            )
+            row = split_row(lines.peek(start), delimiter)
+            names, spanned = row or (split_literally(line, delimiter), [line])
             readings.append(Header(names, delimiter, start, start + len(spanned)))
         best = max(readings, key=lambda it: (-len(columns.missing_from(it.names)), len(it.names)))
         if not is_blank(best.names):
@@ -89,20 +87,25 @@ def _readings(lines: Lines, top: list[str], columns: Columns, delimiters: str) -
 
 def _is_among_rows(header: Header, passed: list[Header], top: list[str]) -> bool:
     """Says whether what stands above is data, which taking it for a title would lose."""
-    above, delimiter = passed[-1], header.delimiter
-    line = top[above.start]
-    if line.startswith("#"):
-        return False
-    if is_prose(line, delimiter) and not is_prose(top[header.start], delimiter):
-        return False
+    delimiter = header.delimiter
+    spaced = is_prose(top[header.start], delimiter)
+    above = [
+        reading
+        for reading in passed
+        if not top[reading.start].startswith("#")
+        and (spaced or not is_prose(top[reading.start], delimiter))
+    ]
     if header.named == 1:
-        return len(passed) > 1 and passed[-2].end == header.start - 1
-    if header.named == 2 and above.end < header.start:
-        return False  # Notes such as "Exported,2024-05-01" are as wide as this table.
-    return (
-        above.delimiter == delimiter
-        and len(above.names) >= header.named
-        and above.named > header.named / 2
+        return len(above) > 1 and above[-2].end == header.start - 1
+    if header.named == 2:
+        # Notes such as "Exported,2024-05-01" are as wide as this table: only a gap tells them.
+        above = [reading for reading in above if reading.end == header.start]
+    fewest_filled = min(header.named, max(3, header.named // 2 + 1))
+    return any(
+        reading.delimiter == delimiter
+        and len(reading.names) >= header.named
+        and reading.named >= fewest_filled
+        for reading in above
     )
 
 

@@ -3,13 +3,16 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice, takewhile
 
 from adversary.logs.columns import Columns, tidy
 from adversary.logs.faults import Fault, shown
+from adversary.logs.header import MAX_HEADER_LINE
 from adversary.logs.lines import Lines
 from adversary.logs.weights import parse_weight, whole_number
 
-_START = re.compile(r"""\s*(\[\s*)?(\{\s*(["'}]|$)|\[\s*$)""")
+_START = re.compile(r"""\s*+(\[\s*+)?(\{\s*+(["'}]|$)|\[\s*+$)""")
+_TITLE = re.compile(r'([^][{}",;|\t]|, )*+')
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _MEND = "write one JSON object a line"
 
@@ -23,11 +26,11 @@ _decode = json.JSONDecoder(object_pairs_hook=tuple, parse_float=_Number, parse_i
 
 
 def is_json(lines: Lines) -> bool:
-    first = next(filter(_has_content, lines.peek()), "")
-    return bool(_START.match(first))
+    return bool(_START.match(next(lines.peek(_title_lines(lines)), "")))
 
 
 def json_events(lines: Lines, columns: Columns) -> Iterator[tuple[str, int]]:
+    lines.skip(_title_lines(lines))
     located_keys: list[str] | None = None
     for line in filter(_has_content, lines):
         pairs = _parse(line)
@@ -38,8 +41,15 @@ def json_events(lines: Lines, columns: Columns) -> Iterator[tuple[str, int]]:
         yield _site(*pairs[site_at]), 1 if weight_at is None else _weight(*pairs[weight_at])
 
 
+def _title_lines(lines: Lines) -> int:
+    """Counts the first lines that can be neither a record nor a table's header."""
+    top = islice(lines.peek(), MAX_HEADER_LINE - 1)
+    return len(list(takewhile(lambda line: _TITLE.fullmatch(line) or not _has_content(line), top)))
+
+
 def _has_content(line: str) -> bool:
-    return line.lstrip()[:1] not in ("", "#")
+    text = line.lstrip()
+    return bool(text) and not text.startswith(("#", "//"))
 
 
 def _parse(line: str) -> tuple[tuple[str, object], ...]:

@@ -66,7 +66,7 @@ class Rows:
     def _split_quoted(self, line: str) -> list[str]:
         delimiter = self._header.delimiter
         cells, spanned = split_row(chain([line], self._lines.peek()), delimiter) or ([], [])
-        swallows = len(spanned) > 1 and all(map(self._is_row, filter(str.strip, spanned)))
+        swallows = sum(map(self._is_row, spanned)) > 1
         # Most programs that write TSV do not quote, so a quote there may be plain text.
         if delimiter == "\t" and (swallows or not self._fits(cells)):
             literal = split_literally(line, delimiter)
@@ -89,7 +89,7 @@ class Rows:
         """Says whether a line inside quotes would make a row of its own."""
         delimiter = self._header.delimiter
         cells = split_literally(line, delimiter)
-        if len(cells) < self._width:
+        if len(cells) < self._width or is_blank(cells):
             return False
         if self._weight_at is not None:
             return is_weight(cells[self._weight_at].strip('"'))
