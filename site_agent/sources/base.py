@@ -4,6 +4,11 @@ import threading
 from collections.abc import Mapping
 from typing import Protocol
 
+# How long an idle source waits before it looks at its input, and at `stop`, again.
+POLL_SECONDS = 0.1
+# How long a stopped source may go on with input that has already arrived.
+DRAIN_SECONDS = 0.5
+
 
 class Sink(Protocol):
     """The site, as its sources see it. Any thread may call it."""

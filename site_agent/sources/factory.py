@@ -1,0 +1,51 @@
+"""Turns the flags of `tallywire site` into sources."""
+
+import contextlib
+from collections.abc import Sequence
+
+from site_agent.sources.base import Sink, Source
+from site_agent.sources.matching import LineRule
+from site_agent.sources.statsd import StatsdSource
+from site_agent.sources.stdin import StdinSource
+from site_agent.sources.tail import TailSource
+from tallywire.errors import UsageError
+
+
+def open_sources(
+    sink: Sink,
+    *,
+    statsd: str | None,
+    statsd_split: Sequence[str],
+    tail: Sequence[str],
+    from_start: bool,
+    stdin: bool,
+    counter: str,
+    match: str | None,
+) -> list[Source]:
+    """Opens every source that the flags ask for, or none. The one for `stdin` comes last."""
+    if statsd_split and statsd is None:
+        raise UsageError("--statsd-split has no packets to split; add --statsd ADDR")
+    for tag in statsd_split:
+        if not tag or any(character in ":,|#=" or character.isspace() for character in tag):
+            raise UsageError(
+                f"--statsd-split {tag!r} is not a tag's name; "
+                "give one name to each flag, as in --statsd-split shop"
+            )
+    if from_start and not tail:
+        raise UsageError("--from-start has no file to read; add --tail FILE")
+    if match is not None and not (tail or stdin):
+        raise UsageError("--match has no lines to match; add --tail FILE or --stdin")
+    rule = LineRule(counter, match)
+
+    sources: list[Source] = []
+    with contextlib.ExitStack() as on_failure:
+        if statsd is not None:
+            listener = StatsdSource(sink, statsd, statsd_split)
+            on_failure.callback(listener.close)
+            sources.append(listener)
+        if tail:
+            sources.append(TailSource(sink, rule, tail, from_start))
+        on_failure.pop_all()
+    if stdin:
+        sources.append(StdinSource(sink, rule))
+    return sources
