@@ -68,12 +68,13 @@ class Tally:
     def _count(
         self, sums: Mapping[str, int], positions: Mapping[str, str | None] | None = None
     ) -> Mapping[str, str]:
-        carry = self._carry
-        wholes, fractions = {}, {}
+        wholes = {name: amount // ONE for name, amount in sums.items()}
+        if sum(wholes.values()) * ONE == sum(sums.values()):
+            return self._sink.count(wholes, positions)
+        carry, fractions = self._carry, {}
         for name, amount in sums.items():
-            wholes[name], fraction = divmod(amount + carry.get(name, 0), ONE)
-            if fraction or name in carry:
-                fractions[name] = fraction
+            if amount % ONE:
+                wholes[name], fractions[name] = divmod(amount + carry.get(name, 0), ONE)
         refused = self._sink.count(wholes, positions)
         for name, fraction in fractions.items():
             if name not in refused:

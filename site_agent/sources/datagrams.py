@@ -16,8 +16,9 @@ from tallywire.names import printable
 MAX_PACKET_BYTES = 256 * 1024
 # Asked of the kernel, which may grant less. It has to hold what arrives while a burst is parsed.
 RECEIVE_BUFFER_BYTES = 8 * 1024 * 1024
-_BURST_BYTES = 256 * 1024
-_BURST_PACKETS = 1024
+# The longer a burst, the more lines share each name, so a site speeds up as it falls behind.
+_BURST_BYTES = 1024 * 1024
+_BURST_PACKETS = 2048
 
 _UNIX_ADDRESS = re.compile(r"unix(?:gram)?:(?://)?(.+)|(\.{0,2}/.+)")
 _UDP_ADDRESS = re.compile(r"(?:udp://)?(?:\[(.+)\]|([^:/]+)):([0-9]{1,5})")
@@ -61,7 +62,7 @@ class DatagramSocket:
         self._drops = 0
 
     def receive(self, timeout_seconds: float) -> list[bytes]:
-        """The packets that are waiting. One that was cut short exceeds MAX_PACKET_BYTES."""
+        """The packets that wait. One that was cut short exceeds MAX_PACKET_BYTES, and is last."""
         packets: list[bytes] = []
         room = _BURST_BYTES
         if self._selector.select(timeout_seconds):
@@ -69,7 +70,7 @@ class DatagramSocket:
                 while room > 0 and len(packets) < _BURST_PACKETS:
                     size = self._socket.recv_into(self._buffer)
                     packets.append(self._buffer[:size].tobytes())
-                    room -= size
+                    room = room - size if size <= MAX_PACKET_BYTES else 0
         return packets
 
     def new_drops(self) -> int:

@@ -91,7 +91,7 @@ class FollowedFiles:
         """Adds the files of a log that came and went since the bookmark."""
         path = Path(bookmark.real_path)
         relatives = [
-            follower.file
+            follower
             for follower in self
             if follower.bookmark.real_path == bookmark.real_path
             or rotation.may_be_copy(follower.real_path, path)

@@ -7,7 +7,7 @@ from site_agent.sources.amounts import Batch
 from site_agent.sources.matching import MAX_LINE_LENGTH, LineRule
 
 UTF8 = "utf-8"
-CHUNK_BYTES = 512 * 1024
+CHUNK_BYTES = 256 * 1024
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -55,6 +55,14 @@ def end_of_last_line(chunk: bytes, encoding: str) -> int:
     return index + len(newline) if index >= 0 else 0
 
 
+def _count_line_feeds(chunk: bytes) -> int:
+    # `count` looks at every byte, where `replace` leaps from one line to the next with memchr.
+    # That is twice as quick on a typical log, and slower only where lines average under 24 bytes.
+    if chunk.count(b"\n", 0, 2400) > 100:
+        return chunk.count(b"\n")
+    return len(chunk) - len(chunk.replace(b"\n", b""))
+
+
 class LineReader:
     """Applies a rule to one stream. Of an unfinished line it keeps only what the rule reads."""
 
@@ -72,7 +80,7 @@ class LineReader:
             self._decoder.reset()
             self._unfinished = ""
             self._split(chunk[end:])
-            return self._rule.every_line(chunk.count(b"\n"))
+            return self._rule.every_line(_count_line_feeds(chunk))
         return self._rule.apply(self._split(chunk))
 
     def finish(self) -> Batch:
@@ -83,7 +91,8 @@ class LineReader:
 
     def _split(self, chunk: bytes) -> list[str]:
         text = self._decoder.decode(chunk).replace("\0", "").replace("\ufeff", "")
-        lines = (self._unfinished + text).replace("\r\n", "\n").split("\n")
+        text = self._unfinished + text
+        lines = (text.replace("\r\n", "\n") if "\r" in text else text).split("\n")
         # Two over, so that a cut line is still too long once it has lost a carriage return.
         self._unfinished = lines.pop()[: MAX_LINE_LENGTH + 2]
         return lines

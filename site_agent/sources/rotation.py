@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from site_agent.sources.follower import at_end
+from site_agent.sources.follower import Follower, at_end
 from site_agent.sources.logfile import FINGERPRINT_BYTES, Bookmark, FileId, LogFile
 
 Found = tuple[LogFile, Bookmark]
@@ -79,7 +79,7 @@ def find_short_copy(bookmark: Bookmark, taken: Container[FileId]) -> Found | Non
 
     def is_short_copy(file: LogFile) -> bool:
         status = file.status()
-        if file.packed or status.st_size >= bookmark.offset:
+        if file.packed or status.st_size > bookmark.offset:
             return False
         if status.st_size >= FINGERPRINT_BYTES:
             return bookmark.matches_head(file)
@@ -92,7 +92,7 @@ def find_short_copy(bookmark: Bookmark, taken: Container[FileId]) -> Found | Non
 
 
 def find_missed(
-    bookmark: Bookmark, taken: Container[FileId], relatives: Sequence[LogFile]
+    bookmark: Bookmark, taken: Container[FileId], relatives: Sequence[Follower]
 ) -> Iterator[Found]:
     """The files that were begun and rotated away since the bookmark, unseen.
 
@@ -100,12 +100,14 @@ def find_missed(
     """
     log = Path(bookmark.real_path)
     start = bookmark.successor()
+    # By their bookmarks too, as one of them may have been truncated since it was last read.
+    counted = [b for b in (bookmark, *(relative.bookmark for relative in relatives)) if b.offset]
 
     def is_new(file: LogFile) -> bool:
         return (
             bool(file.head())
-            and not (bookmark.offset and bookmark.matches_head(file))
-            and not any(file.starts_like(relative) for relative in relatives)
+            and not any(other.matches_head(file) for other in counted)
+            and not any(file.starts_like(relative.file) for relative in relatives)
         )
 
     for path, status in _rotated_files(log):

@@ -31,9 +31,9 @@ class StatsdSource:
     def run(self, stop: threading.Event) -> None:
         try:
             while not stop.is_set():
-                self._take_burst(POLL_SECONDS)
+                self.take_burst(POLL_SECONDS)
             deadline = time.monotonic() + DRAIN_SECONDS
-            while self._take_burst(0) and time.monotonic() < deadline:
+            while self.take_burst(0) and time.monotonic() < deadline:
                 pass
         finally:
             self.close()
@@ -41,11 +41,12 @@ class StatsdSource:
     def close(self) -> None:
         self._socket.close()
 
-    def _take_burst(self, timeout_seconds: float) -> bool:
+    def take_burst(self, timeout_seconds: float) -> bool:
+        """Counts the packets that are waiting, and says whether there were any."""
         packets = self._socket.receive(timeout_seconds)
         if not packets:
             return False
-        # A packet this long ends its burst. Its last line may have lost a digit or its rate.
+        # The last line of a packet that was cut short may have lost a digit or its rate.
         cut = len(packets[-1]) > MAX_PACKET_BYTES
         if cut:
             packets[-1] = packets[-1].rpartition(b"\n")[0]

@@ -46,7 +46,7 @@ class TailSource:
             self._files.close()
             raise
         self._files.set_position(_PATTERNS_KEY, json.dumps([p.text for p in self._patterns]))
-        self._files.commit()
+        self.scan()
         # At once: after a crash in the first second, the next run would start at a later end.
         sink.save()
         for pattern in self._patterns:

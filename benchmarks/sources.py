@@ -1,0 +1,183 @@
+"""Measures the StatsD and file sources, each beside the least that its job could cost.
+
+Run it as `python -m benchmarks.sources`. Times are CPU time, so other load matters little.
+"""
+
+import argparse
+import math
+import random
+import resource
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from site_agent.sources.datagrams import RECEIVE_BUFFER_BYTES
+from site_agent.sources.matching import LineRule
+from site_agent.sources.statsd import StatsdSource
+from site_agent.sources.tail import TailSource
+
+LINES_A_PACKET = 20
+TARGET_LINES_A_SECOND = 300_000
+TARGET_TIMES_WC = 5
+REPEATS = range(5)
+# More than the kernel charges a receive buffer for one of these packets.
+PACKET_COST_BYTES = 4096
+ACCESS_LINE = (
+    '192.0.2.7 - - [01/Mar/2025:09:30:00 +0000] "GET /basket/{} HTTP/1.1" {} 612 "-" "curl/8"\n'
+)
+
+# Each line stands for one event. The last kind defeats summing equal lines before parsing.
+TRAFFIC: dict[str, Callable[[random.Random], str]] = {
+    "100 names": lambda rng: f"shop.orders.{rng.randrange(100)}:1|c",
+    "5,000 names with tags": lambda rng: (
+        f"shop.orders.{rng.randrange(5000)}:1|c|#env:prod,shop:s{rng.randrange(50)}"
+    ),
+    "100 names, no two lines alike": lambda rng: (
+        f"shop.orders.{rng.randrange(100)}:1|c|#env:prod,request:{rng.getrandbits(48):x}"
+    ),
+}
+
+
+class Totals:
+    """Stands in for the site, so that the source alone is measured."""
+
+    def __init__(self) -> None:
+        self.events = 0
+
+    def count(
+        self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
+    ) -> Mapping[str, str]:
+        self.events += sum(amounts.values())
+        return {}
+
+    def reject(self, reason: str, lines: int = 1) -> None:
+        raise RuntimeError(f"{lines} lines were rejected: {reason}")
+
+    def positions(self) -> Mapping[str, str]:
+        return {}
+
+    def save(self) -> None:
+        pass
+
+
+def receive_seconds(packets: list[bytes], port: int, take: Callable[[int], None]) -> float:
+    """Fills the receive buffer again and again, and times `take` on it. Sending is not timed."""
+    seconds = 0.0
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        # The kernel grants this socket the same buffer as the receiver.
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+        in_flight = sender.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // PACKET_COST_BYTES
+        for start in range(0, len(packets), in_flight):
+            burst = packets[start : start + in_flight]
+            for packet in burst:
+                sender.sendto(packet, ("127.0.0.1", port))
+            began = time.process_time()
+            take(len(burst))
+            seconds += time.process_time() - began
+    return seconds
+
+
+def bare_seconds(packets: list[bytes]) -> float:
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as receiver:
+        receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
+        receiver.bind(("127.0.0.1", 0))
+
+        def take(count: int) -> None:
+            for _ in range(count):
+                receiver.recv(65_535)
+
+        return receive_seconds(packets, receiver.getsockname()[1], take)
+
+
+def statsd_seconds(packets: list[bytes]) -> float:
+    totals = Totals()
+    source = StatsdSource(totals, "127.0.0.1:0")
+
+    def take(count: int) -> None:
+        goal = totals.events + count * LINES_A_PACKET
+        while totals.events < goal:
+            if not source.take_burst(timeout_seconds=5):
+                raise RuntimeError("packets were lost")
+
+    try:
+        return receive_seconds(packets, int(source.address.rpartition(":")[2]), take)
+    finally:
+        source.close()
+
+
+def measure_statsd(lines: int) -> None:
+    print(f"StatsD over UDP, {LINES_A_PACKET} lines a packet; target {TARGET_LINES_A_SECOND:,}/s")
+    for title, line in TRAFFIC.items():
+        rng = random.Random(1)
+        packets = [
+            "\n".join(line(rng) for _ in range(LINES_A_PACKET)).encode()
+            for _ in range(lines // LINES_A_PACKET)
+        ]
+        bare, ours = best([(bare_seconds(packets), statsd_seconds(packets)) for _ in REPEATS])
+        rate = len(packets) * LINES_A_PACKET / ours
+        print(
+            f"  {title}: {rate:,.0f} lines/s, {ours / bare:.1f}× the time of a bare receive loop"
+            f" ({verdict(rate >= TARGET_LINES_A_SECOND)})"
+        )
+
+
+def wc_seconds(path: Path) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(["wc", "-l", path], check=True, stdout=subprocess.DEVNULL)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def tail_seconds(path: Path, rule: LineRule, lines: int) -> float:
+    totals = Totals()
+    began = time.process_time()
+    source = TailSource(totals, rule, [str(path)], from_start=True)
+    source.read(seconds=math.inf)
+    source.close()
+    seconds = time.process_time() - began
+    if totals.events != lines:
+        raise RuntimeError(f"counted {totals.events} of {lines} lines")
+    return seconds
+
+
+def measure_tail(megabytes: int) -> None:
+    block = "".join(ACCESS_LINE.format(n, 200 if n % 9 else 404) for n in range(10_000)).encode()
+    blocks = -(-megabytes * 10**6 // len(block))
+    lines = blocks * 10_000
+    print(f"--tail of {megabytes:,} MB in {lines:,} lines; target {TARGET_TIMES_WC}× wc -l")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "access.log"
+        with path.open("wb") as file:
+            file.writelines([block] * blocks)
+        rule = LineRule("events", None)
+        wc, plain = best([(wc_seconds(path), tail_seconds(path, rule, lines)) for _ in REPEATS])
+        print(
+            f"  every line: {plain:.2f} s, {plain / wc:.1f}× wc -l"
+            f" ({verdict(plain <= TARGET_TIMES_WC * wc)})"
+        )
+        matched = tail_seconds(path, LineRule("http.{status}", r'" (?P<status>\d{3}) '), lines)
+        print(f"  --match by status: {lines / matched:,.0f} lines/s, {matched / wc:.0f}× wc -l")
+
+
+def best(pairs: list[tuple[float, float]]) -> tuple[float, float]:
+    """The least time of each of two things that took turns, and so met the same load."""
+    return min(first for first, _ in pairs), min(second for _, second in pairs)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
+
+
+def main(statsd_lines: int = 400_000, tail_megabytes: int = 1000) -> None:
+    measure_statsd(statsd_lines)
+    measure_tail(tail_megabytes)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--statsd-lines", type=int, default=argparse.SUPPRESS)
+    parser.add_argument("--tail-megabytes", type=int, default=argparse.SUPPRESS)
+    main(**vars(parser.parse_args()))

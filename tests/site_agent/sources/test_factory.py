@@ -1,0 +1,51 @@
+import pytest
+
+from site_agent.sources.factory import open_sources
+from tallywire.errors import UsageError
+
+NO_FLAGS = {
+    "statsd": None,
+    "statsd_split": [],
+    "tail": [],
+    "from_start": False,
+    "stdin": False,
+    "counter": "events",
+    "match": None,
+}
+
+
+def test_no_flags_open_no_source(sink):
+    assert open_sources(sink, **NO_FLAGS) == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ({"statsd_split": ["shop"]}, "add --statsd"),
+        ({"statsd": "127.0.0.1:0", "statsd_split": ["shop,till"]}, "one name to each flag"),
+        ({"stdin": True, "from_start": True}, "add --tail"),
+        ({"statsd": "127.0.0.1:0", "match": "x"}, "add --tail FILE or --stdin"),
+        ({"stdin": True, "match": "(?<status>\n)"}, "not a regular expression"),
+        ({"stdin": True, "match": "a{99999999999999999999}"}, "not a regular expression"),
+        ({"stdin": True, "counter": "http.{status}"}, "named 'status', and --match has none"),
+        ({"stdin": True, "counter": "{0}", "match": "(?P<a>.)"}, "--match has a;"),
+        ({"stdin": True, "counter": "{a.__class__}", "match": "(?P<a>.)"}, "needs a group"),
+        ({"stdin": True, "counter": "{a:>9}", "match": "(?P<a>.)"}, "only its name"),
+        ({"stdin": True, "counter": "http.{"}, "unpaired brace"),
+        ({"stdin": True, "counter": ""}, "is empty"),
+        ({"stdin": True, "counter": "a\nb"}, "not printable"),
+        ({"tail": ["."]}, "is a folder"),
+        ({"tail": ["/dev/null"]}, "use --stdin"),
+        ({"statsd": "unix:s", "tail": ["old.gz"]}, "unpack it into --stdin"),
+    ],
+)
+def test_wrong_call_is_one_line_with_its_mend_and_leaves_nothing_behind(
+    sink, flags, message, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old.gz").touch()
+    with pytest.raises(UsageError, match=message) as raised:
+        open_sources(sink, **NO_FLAGS | flags)
+    assert str(raised.value).isprintable()
+    assert [path.name for path in tmp_path.iterdir()] == ["old.gz"]
+    assert not sink.bookmarks
