@@ -6,6 +6,7 @@ Run it as `python -m benchmarks.sources`. Times are CPU time, so other load matt
 import argparse
 import math
 import random
+import re
 import resource
 import socket
 import subprocess
@@ -29,15 +30,30 @@ ACCESS_LINE = (
     '192.0.2.7 - - [01/Mar/2025:09:30:00 +0000] "GET /basket/{} HTTP/1.1" {} 612 "-" "curl/8"\n'
 )
 
-# Each line stands for one event. The last kind defeats summing equal lines before parsing.
-TRAFFIC: dict[str, Callable[[random.Random], str]] = {
-    "100 names": lambda rng: f"shop.orders.{rng.randrange(100)}:1|c",
-    "5,000 names with tags": lambda rng: (
-        f"shop.orders.{rng.randrange(5000)}:1|c|#env:prod,shop:s{rng.randrange(50)}"
-    ),
-    "100 names, no two lines alike": lambda rng: (
-        f"shop.orders.{rng.randrange(100)}:1|c|#env:prod,request:{rng.getrandbits(48):x}"
-    ),
+
+def plain_line(rng: random.Random) -> str:
+    return f"shop.orders.{rng.randrange(100)}:1|c"
+
+
+def tagged_line(rng: random.Random) -> str:
+    return f"shop.orders.{rng.randrange(5000)}:1|c|#env:prod,shop:s{rng.randrange(50)}"
+
+
+def split_line(rng: random.Random) -> str:
+    return f"{plain_line(rng)}|#env:prod,shop:s{rng.randrange(10)}"
+
+
+def unique_line(rng: random.Random) -> str:
+    """The worst case, because the parser reads equal lines only once."""
+    return f"shop.bytes.{rng.randrange(100)}:{rng.randrange(10**6)}|c"
+
+
+# How a line is made, and the tags to split by.
+TRAFFIC: dict[str, tuple[Callable[[random.Random], str], list[str]]] = {
+    "100 names": (plain_line, []),
+    "5,000 names with tags": (tagged_line, []),
+    "100 names split by a tag into 1,000": (split_line, ["shop"]),
+    "100 names, every value different": (unique_line, []),
 }
 
 
@@ -92,31 +108,34 @@ def bare_seconds(packets: list[bytes]) -> float:
         return receive_seconds(packets, receiver.getsockname()[1], take)
 
 
-def statsd_seconds(packets: list[bytes]) -> float:
+def statsd_seconds(packets: list[bytes], split: list[str]) -> float:
     totals = Totals()
-    source = StatsdSource(totals, "127.0.0.1:0")
+    source = StatsdSource(totals, "127.0.0.1:0", split)
 
     def take(count: int) -> None:
-        goal = totals.events + count * LINES_A_PACKET
-        while totals.events < goal:
-            if not source.take_burst(timeout_seconds=5):
-                raise RuntimeError("packets were lost")
+        while source.take_burst(timeout_seconds=0):
+            pass
 
-    try:
-        return receive_seconds(packets, int(source.address.rpartition(":")[2]), take)
-    finally:
-        source.close()
+    seconds = receive_seconds(packets, int(source.address.rpartition(":")[2]), take)
+    source.take_burst(timeout_seconds=0.1)
+    source.close()
+    sent = sum(int(value) for packet in packets for value in re.findall(rb":(\d+)\|c", packet))
+    if totals.events != sent:
+        raise RuntimeError(f"counted {totals.events} of {sent} events")
+    return seconds
 
 
 def measure_statsd(lines: int) -> None:
     print(f"StatsD over UDP, {LINES_A_PACKET} lines a packet; target {TARGET_LINES_A_SECOND:,}/s")
-    for title, line in TRAFFIC.items():
+    for title, (line, split) in TRAFFIC.items():
         rng = random.Random(1)
         packets = [
             "\n".join(line(rng) for _ in range(LINES_A_PACKET)).encode()
             for _ in range(lines // LINES_A_PACKET)
         ]
-        bare, ours = best([(bare_seconds(packets), statsd_seconds(packets)) for _ in REPEATS])
+        bare, ours = best(
+            [(bare_seconds(packets), statsd_seconds(packets, split)) for _ in REPEATS]
+        )
         rate = len(packets) * LINES_A_PACKET / ours
         print(
             f"  {title}: {rate:,.0f} lines/s, {ours / bare:.1f}× the time of a bare receive loop"

@@ -29,7 +29,7 @@ class Sink(Protocol):
     def positions(self) -> Mapping[str, str]:
         """The bookmarks as they stand, or as the state folder held them at start-up."""
 
-    def save(self) -> None:
+    def save(self) -> object:
         """Writes totals and bookmarks to the state folder now, if there is one."""
 
 

@@ -14,6 +14,7 @@ MAX_CACHED_ENDING_LENGTH = 256
 _OTHER_TYPES = frozenset({"ms", "g", "s", "h", "d"})
 _EVENTS_AND_CHECKS = ("_e{", "_sc|")
 _PADDING = " \t\r\0\ufeff"
+_TAGS = re.compile(r"\|#(?<=\S\|#)[^|\n]*")
 # Influx writes `orders,shop=north`, and Graphite `orders;shop=north`.
 _TAGS_IN_NAME = re.compile(r"[,;](?=[^,;=]+=)")
 
@@ -32,7 +33,9 @@ class StatsdParser:
         """Reads one packet, or several joined by line breaks."""
         batch = Batch()
         # Invalid UTF-8 becomes unprintable: harmless in a tag, and refused in a name.
-        lines = Counter(packets.decode(errors="surrogateescape").split("\n"))
+        text = packets.decode(errors="surrogateescape")
+        # Equal lines are read once, and without their tags far more of them are equal.
+        lines = Counter((text if self._split else _TAGS.sub("", text)).split("\n"))
         # One flat loop: at this rate, every further call for each line shows.
         for line, times in lines.items():
             if not (line := line.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
@@ -40,21 +43,24 @@ class StatsdParser:
             line, _, tags = line.partition("|#")
             if "|" in tags:
                 tags, _, later = tags.partition("|")
-                if "@" in later:
-                    line = f"{line}|{later}"
+                line = f"{line}|{later}"
             start, _, ending = line.partition("|")
             name, colon, values = start.partition(":")
-            if colon and ending in _OTHER_TYPES:
+            amount: int | None
+            if ending == "c" and values.isdigit() and values.isascii() and len(values) < 19:
+                amount = int(values) * ONE
+            elif not colon:
+                batch.rejected["bad_line"] += times
                 continue
-            try:
-                if not colon:
-                    raise _BadLineError("bad_line")
-                amount = ONE if ending == "c" and values == "1" else _amount(values, ending)
-            except _BadLineError as error:
-                batch.rejected[error.args[0]] += times
+            elif ending in _OTHER_TYPES:
                 continue
-            if amount is None:
-                continue
+            else:
+                try:
+                    if (amount := _amount(values, ending)) is None:
+                        continue
+                except _BadLineError as error:
+                    batch.rejected[error.args[0]] += times
+                    continue
             if "=" in name:
                 name, *more = _TAGS_IN_NAME.split(name)
                 tags = ",".join([tags, *(tag.replace("=", ":", 1) for tag in more)])
@@ -67,8 +73,6 @@ class StatsdParser:
 
 def _amount(values: str, ending: str) -> int | None:
     """What a line adds to its counter, or None if it is about another kind of metric."""
-    if ending == "c" and (amount := parse_amount(values)) is not None and amount <= MAX_AMOUNT:
-        return amount
     read = _cached_ending if len(ending) <= MAX_CACHED_ENDING_LENGTH else _read_ending
     rate, amount = read(ending)
     if rate is not None:
