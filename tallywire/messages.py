@@ -1,0 +1,151 @@
+"""The messages of a site's stream, as plain values. proto/ documents each of them."""
+
+from dataclasses import dataclass
+
+VERSION = 1
+MAX_TOTAL = 2**63 - 1
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class CounterMessage(Message):
+    counter_id: int
+
+
+# From a site, as part of a protocol.
+
+
+@dataclass(frozen=True, slots=True)
+class ReportSample(CounterMessage):
+    extra: int = 0
+    exponent_change: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class ReportCount(CounterMessage):
+    count: int
+
+
+@dataclass(frozen=True, slots=True)
+class ReportTotal(CounterMessage):
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class DoublingNotify(CounterMessage):
+    exponent: int
+
+
+# From the coordinator, as part of a protocol.
+
+
+@dataclass(frozen=True, slots=True)
+class CountRequest(CounterMessage):
+    exponent_change: int = 0
+    unit_change: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Broadcast(CounterMessage):
+    exponent_change: int
+
+
+# From a site, for set-up and reads.
+
+
+@dataclass(frozen=True, slots=True)
+class Hello(Message):
+    version: int
+    incarnation: str
+    name: str
+    previous_run: int = 0
+    handover: bool = False
+    lab_address: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Open(CounterMessage):
+    name: str
+    generation: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class OpeningCount(CounterMessage):
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class ExactCount(CounterMessage):
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Closed(CounterMessage):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class FinalCount(CounterMessage):
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Goodbye(Message):
+    pass
+
+
+# From the coordinator, for set-up and reads.
+
+
+@dataclass(frozen=True, slots=True)
+class Welcome(Message):
+    run: int
+    protocol: str
+    epsilon: float
+    p_grid: int
+
+
+@dataclass(frozen=True, slots=True)
+class Forgotten(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Opened(CounterMessage):
+    generation: int
+    exponent: int = 0
+    unit_exponent: int = 0
+    sampling: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Refused(CounterMessage):
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class ExactRequest(CounterMessage):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Deleted(CounterMessage):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Farewell(Message):
+    pass
+
+
+# What a run's messages, bits and bytes consist of.
+PROTOCOL_MESSAGES = frozenset(
+    {ReportSample, ReportCount, ReportTotal, DoublingNotify, CountRequest, Broadcast}
+)
+
+# What tells the coordinator a total. A site saves before it sends one, and the coordinator after.
+TOTAL_MESSAGES = frozenset({ReportCount, ReportTotal, OpeningCount, ExactCount, FinalCount})

@@ -1,0 +1,41 @@
+"""Network addresses as users write them."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+
+from tallywire.errors import UsageError
+
+DEFAULT_COORDINATOR = "127.0.0.1:7420"
+
+_FORM = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.%\w]+)\]|(?P<host>[\w.-]*)):(?P<port>[0-9]{1,5})")
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Address":
+        """Reads HOST:PORT. An empty host stands for every interface."""
+        match = _FORM.fullmatch(text.strip())
+        if not match or int(match["port"]) > 65535:
+            raise UsageError(
+                f"{text[:80]!r} is no address; write HOST:PORT, such as {DEFAULT_COORDINATOR}"
+            )
+        return cls(match["ipv6"] or match["host"] or "0.0.0.0", int(match["port"]))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+    @property
+    def is_wildcard(self) -> bool:
+        return self.host in ("0.0.0.0", "::")
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

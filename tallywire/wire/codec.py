@@ -1,0 +1,85 @@
+"""Between plain messages and protobuf frames. Names and fields match those in site.proto."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields
+from operator import attrgetter
+from typing import Any
+
+from google.protobuf.message import DecodeError
+
+from tallywire import messages
+from tallywire.errors import PeerError
+from tallywire.messages import Message
+from tallywire.wire.v1 import site_pb2
+
+# With names of at most 200 bytes, such a frame stays under the limit on a message's size.
+MAX_FRAME_MESSAGES = 2_000
+
+
+class Kind:
+    """One type of message."""
+
+    def __init__(self, direction: str, name: str, plain: type[Message]) -> None:
+        self.direction = direction
+        self.name = name
+        self.plain = plain
+        self.fields = [field.name for field in fields(plain)]
+        self.values: Callable[[Any], Sequence[Any]] = (
+            attrgetter(*self.fields)
+            if len(self.fields) > 1
+            else lambda message: [getattr(message, field) for field in self.fields]
+        )
+
+
+def _kinds(direction: str, envelope: Any) -> dict[str, Kind]:
+    return {
+        field.name: Kind(direction, field.name, getattr(messages, field.message_type.name))
+        for field in envelope.DESCRIPTOR.fields
+    }
+
+
+_BY_NAME = _kinds("up", site_pb2.Up) | _kinds("down", site_pb2.Down)
+KINDS = {kind.plain: kind for kind in _BY_NAME.values()}
+_ENVELOPES: dict[str, Any] = {"up": site_pb2.Up, "down": site_pb2.Down}
+_FRAMES: dict[str, Any] = {"up": site_pb2.LinkRequest, "down": site_pb2.LinkResponse}
+
+
+def _fill(envelope: Any, message: Message) -> None:
+    kind = KINDS[type(message)]
+    body = getattr(envelope, kind.name)
+    body.SetInParent()
+    for field, value in zip(kind.fields, kind.values(message), strict=True):
+        if value:
+            setattr(body, field, value)
+
+
+def encoded_size(message: Message) -> int:
+    envelope = _ENVELOPES[KINDS[type(message)].direction]()
+    _fill(envelope, message)
+    return int(envelope.ByteSize())
+
+
+def encode(batch: Sequence[Message]) -> Iterator[bytes]:
+    """Packs messages of one direction into as few frames as fit."""
+    for start in range(0, len(batch), MAX_FRAME_MESSAGES):
+        frame = _FRAMES[KINDS[type(batch[0])].direction]()
+        for message in batch[start : start + MAX_FRAME_MESSAGES]:
+            _fill(frame.messages.add(), message)
+        yield frame.SerializeToString()
+
+
+def decode(direction: str, data: bytes) -> list[Message]:
+    try:
+        frame = _FRAMES[direction].FromString(data)
+    except DecodeError:
+        raise PeerError("a frame is not valid protobuf") from None
+    if len(frame.messages) > MAX_FRAME_MESSAGES:
+        raise PeerError(f"a frame holds more than {MAX_FRAME_MESSAGES} messages")
+    batch = []
+    for envelope in frame.messages:
+        name = envelope.WhichOneof("kind")
+        if name is None:
+            raise PeerError("a message is of an unknown type; is the peer a newer version?")
+        kind = _BY_NAME[name]
+        batch.append(kind.plain(*kind.values(getattr(envelope, name))))
+    return batch

@@ -1,0 +1,153 @@
+"""Tokens and certificates: loading them, and deciding who may do what."""
+
+import base64
+import binascii
+import codecs
+import enum
+import hashlib
+import hmac
+import os
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tallywire.errors import UsageError
+from tallywire.wire.address import Address
+
+MAX_TOKEN_BYTES = 1024
+MAX_PEM_BYTES = 4 << 20
+
+PathLike = str | os.PathLike[str]
+
+
+class Right(enum.IntEnum):
+    NONE = 0
+    READ = 1
+    WRITE = 2
+
+
+def _read(path: PathLike, what: str, limit: int) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        # Not named in full: it might be the secret itself, given in place of its file.
+        shown = f" {path}" if os.sep in str(path) or Path(path).suffix else ""
+        raise UsageError(f"cannot read the {what}{shown}: {error.strerror}") from None
+    if len(data) > limit:
+        raise UsageError(f"the {what} {path} is larger than {limit} bytes; is it the right file?")
+    return data
+
+
+def read_token(path: PathLike | None) -> str | None:
+    """Reads a token file, however an editor or a shell saved it."""
+    if path is None:
+        return None
+    data = _read(path, "token file", 4 * MAX_TOKEN_BYTES)
+    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    return _checked_token(text, f"the token in {path}")
+
+
+def _checked_token(token: str, what: str) -> str:
+    token = token.strip()
+    if not (0 < len(token) <= MAX_TOKEN_BYTES and token.isascii() and token.isprintable()):
+        raise UsageError(f"{what} must be one line of 1 to {MAX_TOKEN_BYTES} ASCII characters")
+    return token
+
+
+@dataclass(frozen=True)
+class Security:
+    """The credentials of one process, for connecting and for listening."""
+
+    token: str | None = field(default=None, repr=False)
+    read_token: str | None = field(default=None, repr=False)
+    tls_ca: PathLike | None = None
+    tls_cert: PathLike | None = None
+    tls_key: PathLike | None = None
+    insecure: bool = False
+
+    def __post_init__(self) -> None:
+        if self.token is not None:
+            object.__setattr__(self, "token", _checked_token(self.token, "the token"))
+        if self.read_token is not None and self.token in (None, self.read_token):
+            raise UsageError("--read-token-file needs a different token in --token-file")
+        if (self.tls_cert is None) != (self.tls_key is None):
+            raise UsageError("a TLS certificate and its key go together; give both")
+        if self.uses_tls:
+            self.ssl_context()
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.tls_ca is not None or self.tls_cert is not None
+
+    @property
+    def checks_certificates(self) -> bool:
+        """Whether a listener asks its clients for a certificate."""
+        return self.tls_ca is not None and self.tls_cert is not None
+
+    @property
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        return (("authorization", f"Bearer {self.token}"),) if self.token else ()
+
+    def pems(self) -> tuple[bytes | None, bytes | None, bytes | None]:
+        """The authority, the key and the certificate, read afresh so that renewals take effect."""
+        ca, key, cert = (
+            None if path is None else _read(path, "TLS file", MAX_PEM_BYTES)
+            for path in (self.tls_ca, self.tls_key, self.tls_cert)
+        )
+        return ca, key, cert
+
+    def ssl_context(self) -> ssl.SSLContext:
+        """The context of an HTTP listener. Making it also checks the files, which gRPC does not."""
+        self.pems()
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            if self.tls_ca is not None:
+                context.load_verify_locations(self.tls_ca)
+                # Optional, because /healthz is open. The other routes insist.
+                context.verify_mode = ssl.CERT_OPTIONAL
+        except ssl.SSLError:
+            raise UsageError(f"{self.tls_ca} holds no certificate in PEM form") from None
+        try:
+            if self.tls_cert is not None:
+                context.load_cert_chain(self.tls_cert, self.tls_key, password="")
+        except ssl.SSLError:
+            raise UsageError(
+                f"{self.tls_cert} and {self.tls_key} are not a certificate and its key; "
+                "give both in PEM form, without a passphrase"
+            ) from None
+        return context
+
+    def check_listener(self, address: Address) -> None:
+        if not (address.is_loopback or self.token or self.checks_certificates or self.insecure):
+            raise UsageError(
+                f"{address} is open to the network; give --token-file, or --tls-cert, --tls-key "
+                "and --tls-ca for client certificates, or --insecure"
+            )
+
+    def right_of(self, authorization: str | None) -> Right:
+        """What an Authorization header allows: a bearer token, or a token as a Basic password."""
+        if self.token is None:
+            return Right.WRITE
+        offered = _offered_token(authorization or "")
+        writes, reads = _matches(offered, self.token), _matches(offered, self.read_token)
+        return Right.WRITE if writes else Right.READ if reads else Right.NONE
+
+
+def _offered_token(authorization: str) -> bytes:
+    scheme, _, value = authorization.strip().partition(" ")
+    offered = value.strip().encode(errors="replace")
+    if scheme.lower() == "basic":
+        try:
+            return base64.b64decode(offered).partition(b":")[2]
+        except binascii.Error:
+            return b""
+    return offered if scheme.lower() == "bearer" else b""
+
+
+def _matches(offered: bytes, token: str | None) -> bool:
+    # Digests have one length, so not even the token's length shows in the timing.
+    return token is not None and hmac.compare_digest(
+        hashlib.sha256(offered).digest(), hashlib.sha256(token.encode()).digest()
+    )

@@ -1,0 +1,115 @@
+"""Listening over gRPC."""
+
+import socket
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import grpc
+from google.protobuf import message_factory
+from google.protobuf.descriptor import ServiceDescriptor
+from google.protobuf.message import DecodeError
+
+from tallywire.errors import TallywireError, UsageError
+from tallywire.wire.address import Address
+from tallywire.wire.channels import SERVER_PING_MS, SHARED_OPTIONS, call_kind
+from tallywire.wire.security import Right, Security
+
+SERVER_OPTIONS = (
+    *SHARED_OPTIONS,
+    ("grpc.keepalive_time_ms", SERVER_PING_MS),
+    ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
+    # Otherwise a second server binds a busy port without complaint, and takes half the sites.
+    ("grpc.so_reuseport", 0),
+    # Every site reconnects at once after a restart, which the default limits would shed.
+    ("grpc.server.max_pending_requests", 20_000),
+    ("grpc.server.max_pending_requests_hard_limit", 30_000),
+)
+
+# Is told the direction, the method and the size of each message.
+Meter = Callable[[str, str, int], None]
+
+
+def service_handler(
+    service: ServiceDescriptor,
+    methods: Mapping[str, Callable[..., Any]],
+    meter: Meter | None = None,
+    raw: bool = False,
+) -> Any:
+    """Binds functions to a service's methods. Raw ones take and give bytes."""
+    handlers = {}
+    for method in service.methods:
+        make = getattr(grpc, f"{call_kind(method)}_rpc_method_handler")
+        request = message_factory.GetMessageClass(method.input_type)
+        coders = () if raw else _coders(request, method.name.lower(), meter)
+        handlers[method.name] = make(methods[method.name], *coders)
+    return grpc.method_handlers_generic_handler(service.full_name, handlers)
+
+
+def _coders(request: Any, name: str, meter: Meter | None) -> tuple[Any, Any]:
+    def decode(data: bytes) -> Any:
+        if meter:
+            meter("up", name, len(data))
+        try:
+            return request.FromString(data)
+        except DecodeError:
+            # The handlers refuse an empty request with a reason, where gRPC would log a traceback.
+            return request()
+
+    def encode(response: Any) -> bytes:
+        data: bytes = response.SerializeToString()
+        if meter:
+            meter("down", name, len(data))
+        return data
+
+    return decode, encode
+
+
+def denial(
+    security: Security, metadata: Iterable[Any] | None, needed: Right
+) -> tuple[grpc.StatusCode, str] | None:
+    """Why a call may not go ahead, if it may not."""
+    header = next((value for key, value in metadata or () if key == "authorization"), None)
+    right = security.right_of(header)
+    if right >= needed:
+        return None
+    if right == Right.READ:
+        return (
+            grpc.StatusCode.PERMISSION_DENIED,
+            "the read token cannot do this; use the write token",
+        )
+    fault = "the token is wrong" if header else "a token is needed"
+    return grpc.StatusCode.UNAUTHENTICATED, f"{fault}; give the one in its --token-file"
+
+
+def bind(server: Any, address: Address, security: Security) -> Address:
+    """Makes a server listen, and returns the address with the port that it got."""
+    security.check_listener(address)
+    try:
+        if security.tls_cert is None:
+            return Address(address.host, server.add_insecure_port(str(address)))
+        ca, key, cert = security.pems()
+        credentials = grpc.ssl_server_credentials([(key or b"", cert or b"")], ca, ca is not None)
+        return Address(address.host, server.add_secure_port(str(address), credentials))
+    except RuntimeError:
+        raise cannot_listen(address, _bind_fault(address)) from None
+
+
+def cannot_listen(address: Address, cause: str) -> TallywireError:
+    return TallywireError(f"cannot listen on {address}: {cause}; choose another address")
+
+
+def require_certificate_for_ca(security: Security) -> None:
+    if security.tls_ca is not None and security.tls_cert is None:
+        raise UsageError(
+            "--tls-ca checks client certificates, which needs --tls-cert and --tls-key"
+        )
+
+
+def _bind_fault(address: Address) -> str:
+    """gRPC does not say why it could not bind, so ask the system."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        socket.create_server((address.host, address.port), family=family).close()
+    except OSError as error:
+        return (error.strerror or str(error)).partition(" (while")[0].lower()
+    return "gRPC could not bind it"

@@ -1,0 +1,232 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Mapping, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class LinkRequest(_message.Message):
+    __slots__ = ("messages",)
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
+    messages: _containers.RepeatedCompositeFieldContainer[Up]
+    def __init__(self, messages: _Optional[_Iterable[_Union[Up, _Mapping]]] = ...) -> None: ...
+
+class LinkResponse(_message.Message):
+    __slots__ = ("messages",)
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
+    messages: _containers.RepeatedCompositeFieldContainer[Down]
+    def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
+
+class Up(_message.Message):
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye")
+    REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
+    REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
+    REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
+    DOUBLING_NOTIFY_FIELD_NUMBER: _ClassVar[int]
+    HELLO_FIELD_NUMBER: _ClassVar[int]
+    OPEN_FIELD_NUMBER: _ClassVar[int]
+    OPENING_COUNT_FIELD_NUMBER: _ClassVar[int]
+    EXACT_COUNT_FIELD_NUMBER: _ClassVar[int]
+    CLOSED_FIELD_NUMBER: _ClassVar[int]
+    FINAL_COUNT_FIELD_NUMBER: _ClassVar[int]
+    GOODBYE_FIELD_NUMBER: _ClassVar[int]
+    report_sample: ReportSample
+    report_count: ReportCount
+    report_total: ReportTotal
+    doubling_notify: DoublingNotify
+    hello: Hello
+    open: Open
+    opening_count: OpeningCount
+    exact_count: ExactCount
+    closed: Closed
+    final_count: FinalCount
+    goodbye: Goodbye
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ...) -> None: ...
+
+class Down(_message.Message):
+    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell")
+    COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    BROADCAST_FIELD_NUMBER: _ClassVar[int]
+    WELCOME_FIELD_NUMBER: _ClassVar[int]
+    OPENED_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_FIELD_NUMBER: _ClassVar[int]
+    EXACT_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    DELETED_FIELD_NUMBER: _ClassVar[int]
+    FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
+    FAREWELL_FIELD_NUMBER: _ClassVar[int]
+    count_request: CountRequest
+    broadcast: Broadcast
+    welcome: Welcome
+    opened: Opened
+    refused: Refused
+    exact_request: ExactRequest
+    deleted: Deleted
+    forgotten: Forgotten
+    farewell: Farewell
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ...) -> None: ...
+
+class ReportSample(_message.Message):
+    __slots__ = ("counter_id", "extra", "exponent_change")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    EXTRA_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_CHANGE_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    extra: int
+    exponent_change: int
+    def __init__(self, counter_id: _Optional[int] = ..., extra: _Optional[int] = ..., exponent_change: _Optional[int] = ...) -> None: ...
+
+class CountRequest(_message.Message):
+    __slots__ = ("counter_id", "exponent_change", "unit_change")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_CHANGE_FIELD_NUMBER: _ClassVar[int]
+    UNIT_CHANGE_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    exponent_change: int
+    unit_change: int
+    def __init__(self, counter_id: _Optional[int] = ..., exponent_change: _Optional[int] = ..., unit_change: _Optional[int] = ...) -> None: ...
+
+class ReportCount(_message.Message):
+    __slots__ = ("counter_id", "count")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    count: int
+    def __init__(self, counter_id: _Optional[int] = ..., count: _Optional[int] = ...) -> None: ...
+
+class Broadcast(_message.Message):
+    __slots__ = ("counter_id", "exponent_change")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_CHANGE_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    exponent_change: int
+    def __init__(self, counter_id: _Optional[int] = ..., exponent_change: _Optional[int] = ...) -> None: ...
+
+class ReportTotal(_message.Message):
+    __slots__ = ("counter_id", "total")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    total: int
+    def __init__(self, counter_id: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+
+class DoublingNotify(_message.Message):
+    __slots__ = ("counter_id", "exponent")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    exponent: int
+    def __init__(self, counter_id: _Optional[int] = ..., exponent: _Optional[int] = ...) -> None: ...
+
+class Hello(_message.Message):
+    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_RUN_FIELD_NUMBER: _ClassVar[int]
+    HANDOVER_FIELD_NUMBER: _ClassVar[int]
+    LAB_ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    incarnation: str
+    name: str
+    previous_run: int
+    handover: bool
+    lab_address: str
+    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ...) -> None: ...
+
+class Welcome(_message.Message):
+    __slots__ = ("run", "protocol", "epsilon", "p_grid")
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    EPSILON_FIELD_NUMBER: _ClassVar[int]
+    P_GRID_FIELD_NUMBER: _ClassVar[int]
+    run: int
+    protocol: str
+    epsilon: float
+    p_grid: int
+    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ...) -> None: ...
+
+class Forgotten(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Open(_message.Message):
+    __slots__ = ("counter_id", "name", "generation")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    name: str
+    generation: int
+    def __init__(self, counter_id: _Optional[int] = ..., name: _Optional[str] = ..., generation: _Optional[int] = ...) -> None: ...
+
+class Opened(_message.Message):
+    __slots__ = ("counter_id", "generation", "exponent", "unit_exponent", "sampling")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    EXPONENT_FIELD_NUMBER: _ClassVar[int]
+    UNIT_EXPONENT_FIELD_NUMBER: _ClassVar[int]
+    SAMPLING_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    generation: int
+    exponent: int
+    unit_exponent: int
+    sampling: bool
+    def __init__(self, counter_id: _Optional[int] = ..., generation: _Optional[int] = ..., exponent: _Optional[int] = ..., unit_exponent: _Optional[int] = ..., sampling: bool = ...) -> None: ...
+
+class OpeningCount(_message.Message):
+    __slots__ = ("counter_id", "total")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    total: int
+    def __init__(self, counter_id: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+
+class Refused(_message.Message):
+    __slots__ = ("counter_id", "reason")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    reason: str
+    def __init__(self, counter_id: _Optional[int] = ..., reason: _Optional[str] = ...) -> None: ...
+
+class ExactRequest(_message.Message):
+    __slots__ = ("counter_id",)
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    def __init__(self, counter_id: _Optional[int] = ...) -> None: ...
+
+class ExactCount(_message.Message):
+    __slots__ = ("counter_id", "total")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    total: int
+    def __init__(self, counter_id: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+
+class Deleted(_message.Message):
+    __slots__ = ("counter_id",)
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    def __init__(self, counter_id: _Optional[int] = ...) -> None: ...
+
+class Closed(_message.Message):
+    __slots__ = ("counter_id",)
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    def __init__(self, counter_id: _Optional[int] = ...) -> None: ...
+
+class FinalCount(_message.Message):
+    __slots__ = ("counter_id", "total")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    total: int
+    def __init__(self, counter_id: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+
+class Goodbye(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Farewell(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
