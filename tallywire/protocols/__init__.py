@@ -1,0 +1,1 @@
+"""The counting protocols. Nothing here does I/O: messages go in, and messages come out."""

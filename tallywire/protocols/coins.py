@@ -1,0 +1,63 @@
+"""Deciding which events are sampled."""
+
+import math
+import random
+from dataclasses import dataclass, field
+
+COIN_KINDS = ("skip", "fresh")
+
+
+@dataclass
+class Chance:
+    """A source of randomness that its users share, so that seeding it reaches all of them."""
+
+    rng: random.Random = field(default_factory=random.SystemRandom)
+    fresh: bool = False
+
+    def seed(self, seed: str | None) -> None:
+        self.rng = random.Random(seed) if seed else random.SystemRandom()
+
+    def geometric(self, step: int) -> int:
+        """The number of tosses up to and including the first success, at odds of 1 in `step`."""
+        if step == 1:
+            return 1
+        return 1 + int(math.log(1.0 - self.rng.random()) / math.log1p(-1 / step))
+
+
+class Coins:
+    """Samples each event with probability 1/step.
+
+    `skip` coins keep the gap to the next sample. `fresh` coins throw away whatever they drew beyond
+    the events at hand, which comes to a new toss for each event and leaves nothing in memory to
+    peek at.
+    """
+
+    __slots__ = ("_chance", "_gap", "step")
+
+    def __init__(self, chance: Chance, step: int) -> None:
+        self._chance = chance
+        self.step = step
+        self._gap = 0  # Not drawn yet.
+
+    def set_step(self, step: int) -> None:
+        if step != self.step:
+            self.step = step
+            self._gap = 0
+
+    @property
+    def quiet(self) -> int:
+        """The number of coming events that are already known to go unsampled."""
+        if self._chance.fresh:
+            return 0
+        if not self._gap:
+            self._gap = self._chance.geometric(self.step)
+        return self._gap - 1
+
+    def toss(self, events: int) -> int:
+        """Tosses until the first sample, and returns its position from 1, or 0 if there is none."""
+        gap = self._gap or self._chance.geometric(self.step)
+        if gap <= events:
+            self._gap = 0
+            return gap
+        self._gap = 0 if self._chance.fresh else gap - events
+        return 0

@@ -1,0 +1,67 @@
+"""The deterministic protocol (Keralapura, Cormode and Ramamirtham).
+
+Every site's own estimate stays within ε, so the total does, whatever the stream.
+"""
+
+from tallywire.messages import Message, Opened, ReportTotal, Welcome
+from tallywire.protocols.base import CoordinatorHalf, SiteHalf, unexpected
+from tallywire.protocols.books import Account, Outgoing
+from tallywire.protocols.coins import Chance
+from tallywire.protocols.settings import as_ratio, band
+
+
+def estimate_after(total: int, epsilon: float) -> int:
+    """The highest estimate that a reported total allows, which leaves most room to grow."""
+    top, bottom = as_ratio(epsilon)
+    return total * (bottom + top) // bottom
+
+
+def report_total(site: SiteHalf, total: int) -> None:
+    if site.outbox and isinstance(site.outbox[-1], ReportTotal):
+        site.outbox.pop()
+    site.outbox.append(ReportTotal(site.counter_id, total))
+
+
+class DeterministicSite(SiteHalf):
+    """Reports its total when the coordinator's estimate of it would be off by more than ε."""
+
+    def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:
+        super().__init__(total, welcome, opened, chance)
+        self._epsilon = welcome.epsilon
+        self._covered = 0  # The highest total that the coordinator's estimate is good for.
+        self.restart()
+
+    @property
+    def quiet(self) -> int:
+        return self._covered - self.total
+
+    def feed(self, limit: int) -> int:
+        events = min(limit, self._covered - self.total + 1)
+        self.add(events)
+        return events
+
+    def add(self, weight: int) -> None:
+        self.total += weight
+        if self.total > self._covered:
+            report_total(self, self.total)
+            _, self._covered = band(estimate_after(self.total, self._epsilon), self._epsilon)
+
+    def restart(self) -> None:
+        _, self._covered = band(self.total, self._epsilon)
+
+
+class DeterministicCoordinator(CoordinatorHalf):
+    holds_counts = False
+
+    def on_report(self, account: Account, message: Message) -> list[Outgoing]:
+        if not isinstance(message, ReportTotal):
+            raise unexpected(message)
+        self.books.learn(account, message.total)
+        self.books.set(account, estimate_after(message.total, self.settings.epsilon))
+        return self.on_count(account)
+
+    def on_count(self, account: Account) -> list[Outgoing]:
+        if self.exact:
+            _, covered = band(account.estimate, self.settings.epsilon)
+            self.exact = covered == account.known
+        return []

@@ -1,0 +1,53 @@
+"""Every protocol, by name."""
+
+from dataclasses import dataclass
+
+from tallywire.errors import UsageError
+from tallywire.protocols.base import CoordinatorHalf, SiteHalf
+from tallywire.protocols.deterministic import DeterministicCoordinator, DeterministicSite
+from tallywire.protocols.hyz12 import Hyz12Coordinator, Hyz12Site
+from tallywire.protocols.robust import RobustCoordinator
+from tallywire.protocols.sampling import SamplingSite
+from tallywire.protocols.settings import Settings
+
+
+@dataclass(frozen=True)
+class Protocol:
+    site: type[SiteHalf]
+    coordinator: type[CoordinatorHalf]
+    # The strategies that break it without reading a site's memory.
+    broken_by: tuple[str, ...] = ()
+    # The variants that it has, by their names in Settings.
+    variants: tuple[str, ...] = ()
+
+
+PROTOCOLS = {
+    "robust": Protocol(
+        SamplingSite, RobustCoordinator, variants=("horizon", "p_grid", "compact_counts")
+    ),
+    "deterministic": Protocol(DeterministicSite, DeterministicCoordinator, variants=("horizon",)),
+    "hyz12": Protocol(Hyz12Site, Hyz12Coordinator, ("round-robin", "wiretap"), ("p_grid",)),
+}
+
+
+def protocol_for(settings: Settings) -> Protocol:
+    """Finds the protocol, and refuses a variant that it would silently ignore."""
+    protocol = PROTOCOLS.get(settings.protocol)
+    if protocol is None:
+        raise UsageError(f"no protocol {settings.protocol!r}; choose from {', '.join(PROTOCOLS)}")
+    for variant in ("horizon", "p_grid", "compact_counts"):
+        chosen = getattr(settings, variant) != getattr(Settings, variant)
+        if chosen and variant not in protocol.variants:
+            others = ", ".join(name for name, p in PROTOCOLS.items() if variant in p.variants)
+            flag = "--" + variant.replace("_", "-")
+            raise UsageError(f"{settings.protocol} has no {flag}; drop it, or choose from {others}")
+    return protocol
+
+
+def warning_for(settings: Settings) -> str | None:
+    if broken_by := protocol_for(settings).broken_by:
+        return (
+            f"{settings.protocol} is not robust: {' and '.join(broken_by)} attacks push it beyond "
+            "epsilon; use it for study, and robust in production"
+        )
+    return None
