@@ -1,0 +1,90 @@
+"""Asking the sites of one counter for their counts, without letting a slow one stall the rest."""
+
+from dataclasses import dataclass, field
+
+from coordinator.limits import COLLECTION_GRACE_SECONDS, COLLECTION_TIMEOUT_SECONDS
+from tallywire.errors import PeerError
+from tallywire.messages import ExactCount, ExactRequest, Message, ReportCount
+from tallywire.protocols.base import CoordinatorHalf
+from tallywire.protocols.books import Account, Outgoing
+
+
+@dataclass(slots=True)
+class Collection:
+    exact: bool  # For a read or a reconnect. Otherwise it ends a round.
+    started: float
+    progress_at_start: float
+    waiting: set[Account] = field(default_factory=set)
+    # Sites whose next answer may be older than this collection, which an exact one cannot use.
+    behind: set[Account] = field(default_factory=set)
+
+
+class Collector:
+    """Knows which site owes which answer. A site is never asked again before it has answered."""
+
+    def __init__(self, protocol: CoordinatorHalf) -> None:
+        self._protocol = protocol
+        self._owed: dict[Account, type[Message]] = {}
+        self.overdue: set[Account] = set()
+        self.current: Collection | None = None
+
+    @property
+    def expecting(self) -> bool:
+        """Whether a site that is not overdue owes an answer."""
+        return len(self._owed) > len(self.overdue)
+
+    def owed_by(self, account: Account) -> type[Message] | None:
+        return self._owed.get(account)
+
+    def expect(self, account: Account, answer: type[Message]) -> None:
+        self._owed[account] = answer
+
+    def wait_for(self, account: Account) -> None:
+        if self.current:
+            self.current.waiting.add(account)
+
+    def start(self, exact: bool, now: float) -> list[Outgoing]:
+        collection = self.current = Collection(exact, now, self._protocol.progress)
+        online = self._protocol.books.online
+        collection.waiting = online.keys() - self.overdue
+        if exact:
+            collection.behind = set(self._owed)
+        return self._ask([account for account in online if account not in self._owed], exact)
+
+    def on_answer(self, account: Account, answer: Message) -> list[Outgoing]:
+        if self._owed.get(account) is not type(answer):
+            raise PeerError(f"nobody asked for this {type(answer).__name__}")
+        ask_again = self.current is not None and account in self.current.behind
+        self.forget(account)
+        if ask_again:
+            self.wait_for(account)
+            return self._ask([account], exact=True)
+        return []
+
+    def forget(self, account: Account) -> None:
+        self._owed.pop(account, None)
+        self.overdue.discard(account)
+        if self.current:
+            self.current.waiting.discard(account)
+            self.current.behind.discard(account)
+
+    def finish(self, now: float) -> Collection | None:
+        """Ends the current collection and returns it, if it has waited enough."""
+        collection = self.current
+        if collection is None:
+            return None
+        if collection.waiting:
+            overrun = self._protocol.progress - collection.progress_at_start >= 1
+            hurried = overrun and not collection.exact
+            patience = COLLECTION_GRACE_SECONDS if hurried else COLLECTION_TIMEOUT_SECONDS
+            if now - collection.started < patience:
+                return None
+        self.overdue |= collection.waiting
+        self.current = None
+        return collection
+
+    def _ask(self, accounts: list[Account], exact: bool) -> list[Outgoing]:
+        self._owed.update(dict.fromkeys(accounts, ExactCount if exact else ReportCount))
+        if exact:
+            return [(account, ExactRequest(account.counter_id)) for account in accounts]
+        return self._protocol.count_requests(accounts)

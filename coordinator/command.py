@@ -1,0 +1,49 @@
+"""The command `coordinator`."""
+
+from typing import Any
+
+import click
+
+from coordinator import server
+from coordinator.limits import Limits
+from tallywire.cli.options import (
+    address_option,
+    bundle,
+    field_names,
+    listen_options,
+    option,
+    protocol_options,
+)
+from tallywire.wire.address import DEFAULT_COORDINATOR
+
+_POSITIVE = click.IntRange(min=1)
+
+limit_options = bundle(
+    "limits",
+    Limits,
+    field_names(Limits),
+    option("--max-sites", type=_POSITIVE, default=Limits.max_sites, help="Connected or stale."),
+    option("--max-counters", type=_POSITIVE, default=Limits.max_counters, help="Distinct names."),
+    option("--max-watchers", type=_POSITIVE, default=Limits.max_watchers, help="Open watches."),
+    option(
+        "--lost-after",
+        "lost_after_seconds",
+        type=_POSITIVE,
+        default=int(Limits.lost_after_seconds),
+        metavar="SECONDS",
+        help="How long a site is stale before it is lost.",
+    ),
+)
+
+
+@click.command()
+@address_option("--listen", default=DEFAULT_COORDINATOR, help="Where sites and clients connect.")
+@address_option("--http", default="127.0.0.1:7421", help="The page, /metrics and /v1/counters.")
+@option("--state-dir", metavar="DIR", help="Keep the totals here, across restarts.")
+@option("--lab", is_flag=True, help="Let an adversary list the sites and tap the traffic.")
+@protocol_options
+@limit_options
+@listen_options
+def coordinator(**options: Any) -> None:
+    """Publishes the total of the events at all sites."""
+    server.run(server.Options(**options))

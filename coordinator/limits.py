@@ -1,0 +1,32 @@
+"""The coordinator's limits and waiting times."""
+
+from dataclasses import dataclass
+
+# A collection ends without the sites that have not answered by then.
+COLLECTION_TIMEOUT_SECONDS = 5.0
+# It ends earlier once another round's worth of samples has come, but not before this: a busy
+# counter has that many within one round trip, and healthy sites would be called stale.
+COLLECTION_GRACE_SECONDS = 0.5
+# The least time between one counter's collections for exact reads, and for reconnects.
+EXACT_INTERVAL_SECONDS = 0.05
+RESYNC_INTERVAL_SECONDS = 0.5
+# How long the sites of an earlier run get to reconnect.
+RECOVERY_SECONDS = 6.0
+GREETING_TIMEOUT_SECONDS = 5.0
+
+# Messages that may wait for one site, beyond four for each counter that it may open.
+MAX_OUTBOX_SLACK = 10_000
+# Pairs of a site and a counter.
+MAX_ACCOUNTS = 5_000_000
+# Deleted names that are remembered, so that a site that was cut off cannot bring them back.
+MAX_DELETIONS = 100_000
+# Exact reads and deletions in progress.
+MAX_WAITING_CALLS = 1_000
+
+
+@dataclass(frozen=True)
+class Limits:
+    max_sites: int = 10_000
+    max_counters: int = 100_000
+    max_watchers: int = 1_000
+    lost_after_seconds: float = 600.0

@@ -1,0 +1,59 @@
+"""What the coordinator saves."""
+
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+SiteState = Literal["active", "departed", "lost"]
+
+
+@dataclass(frozen=True, slots=True)
+class CounterRecord:
+    name: str
+    generation: int
+    retired: int = 0  # What departed and lost sites are known to have counted.
+    lost_excess: int = 0  # Lost sites' estimates beyond that.
+    lost_sites: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class SiteRecord:
+    incarnation: str
+    name: str
+    state: SiteState
+    # The known total and the estimate, by the generation of the counter.
+    totals: dict[int, tuple[int, int]]
+
+
+@dataclass(frozen=True, slots=True)
+class Deletion:
+    name: str
+    generation: int  # The counter's. Totals of this generation or an older one are void.
+
+
+@dataclass
+class Records:
+    """All that was saved, less retired sites; or one transaction of changes.
+
+    In a transaction, deletions come first, and an active site lists only the totals that changed.
+    """
+
+    deletions: list[Deletion] = field(default_factory=list)
+    counters: list[CounterRecord] = field(default_factory=list)
+    sites: list[SiteRecord] = field(default_factory=list)
+    lost_sites: int = 0  # When loading: the number of lost sites on record.
+
+
+class Store(Protocol):
+    durable: bool
+    # Whether a retired site's record has had to make room for others.
+    has_evicted: bool
+
+    def load(self) -> Records: ...
+
+    def find(self, incarnation: str) -> SiteRecord | None:
+        """The record of a departed or lost site."""
+
+    def save(self, changes: Records) -> None:
+        """Saves all of the changes or, raising TallywireError, none."""
+
+    def close(self) -> None: ...

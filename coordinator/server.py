@@ -1,0 +1,138 @@
+"""Puts the coordinator's parts together, and runs them until it is told to stop."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import grpc
+import uvloop
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from coordinator.guard import Guard
+from coordinator.http_api import coordinator_app
+from coordinator.lab_service import LabService
+from coordinator.limits import Limits
+from coordinator.memory_store import MemoryStore
+from coordinator.read_service import ReadService
+from coordinator.reads import Reads
+from coordinator.records import Store
+from coordinator.runtime import Runtime
+from coordinator.site_service import SiteService
+from coordinator.sqlite_store import SqliteStore
+from tallywire.process import stop_on_signals
+from tallywire.protocols.registry import warning_for
+from tallywire.protocols.settings import Settings
+from tallywire.web import serve_http
+from tallywire.wire.address import Address
+from tallywire.wire.security import Security
+from tallywire.wire.serving import SERVER_OPTIONS, bind, require_certificate_for_ca
+
+log = logging.getLogger("tallywire.coordinator")
+
+
+@dataclass(frozen=True)
+class Options:
+    listen: Address
+    http: Address
+    settings: Settings
+    security: Security = field(default_factory=Security)
+    limits: Limits = field(default_factory=Limits)
+    state_dir: str | None = None
+    lab: bool = False
+
+
+def run(options: Options, on_ready: Callable[[Address, str], None] | None = None) -> None:
+    """Serves until SIGTERM or SIGINT. `on_ready` is given the gRPC address and the HTTP URL."""
+    require_certificate_for_ca(options.security)
+    options.security.check_listener(options.listen)
+    options.security.check_listener(options.http)
+    store: Store = SqliteStore(options.state_dir) if options.state_dir else MemoryStore()
+    with contextlib.closing(store):
+        uvloop.run(_serve(options, store, on_ready))
+
+
+async def _serve(
+    options: Options, store: Store, on_ready: Callable[[Address, str], None] | None
+) -> None:
+    stop = stop_on_signals()
+    runtime = Runtime(options.settings, options.limits, store)
+    reads = Reads(runtime)
+    app = coordinator_app(runtime, reads, options.security)
+    async with (
+        serve_http(app, options.http, options.security) as url,
+        _running(runtime, stop),
+        _serve_grpc(options, runtime, reads) as address,
+    ):
+        _announce(options, address, url)
+        if on_ready:
+            on_ready(address, url)
+        await stop.wait()
+    log.info("stopped")
+
+
+def _announce(options: Options, address: Address, url: str) -> None:
+    settings = options.settings
+    if warning := warning_for(settings):
+        log.warning("%s", warning)
+    if not options.state_dir:
+        log.warning(
+            "no --state-dir: a restart rebuilds the totals from the sites that are still running, "
+            "and forgets deletions and the events of sites that have left or are lost"
+        )
+    if options.security.token and not (options.security.tls_cert or address.is_loopback):
+        log.warning("tokens cross the network in the clear; add --tls-cert and --tls-key")
+    log.info("protocol %s, epsilon %g", settings.protocol, settings.epsilon)
+    log.info("gRPC on %s, HTTP on %s", address, url)
+
+
+@contextlib.asynccontextmanager
+async def _running(runtime: Runtime, stop: asyncio.Event) -> AsyncIterator[None]:
+    async def or_stop(chore: Callable[[], Any]) -> None:
+        try:
+            await chore()
+        except Exception:
+            # Serving on without saves or sweeps would hide the fault.
+            stop.set()
+            raise
+
+    tasks = [asyncio.create_task(or_stop(c)) for c in (runtime.keep_sweeping, runtime.keep_saving)]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+        await runtime.close()
+
+
+@contextlib.asynccontextmanager
+async def _serve_grpc(options: Options, runtime: Runtime, reads: Reads) -> AsyncIterator[Address]:
+    guards = [Guard(options.security)] if options.security.token else []
+    server = grpc.aio.server(interceptors=guards, options=SERVER_OPTIONS)
+    meter = runtime.traffic.record_call
+    handlers = [SiteService(runtime).handler(), *ReadService(reads).handlers(meter)]
+    if options.lab:
+        handlers.append(LabService(runtime).handler(meter))
+    server.add_generic_rpc_handlers(handlers)
+
+    names = [handler.service_name() for handler in handlers]
+    checks = health.aio.HealthServicer()
+    for name in names:
+        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
+    health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+    reflection.enable_server_reflection(
+        [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+    )
+
+    address = bind(server, options.listen, options.security)
+    await server.start()
+    try:
+        yield address
+    finally:
+        runtime.stopping = True
+        await server.stop(grace=None)

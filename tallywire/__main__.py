@@ -1,0 +1,3 @@
+from tallywire.cli import main
+
+main()

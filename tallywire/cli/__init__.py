@@ -1,0 +1,78 @@
+"""The `tallywire` command. Each subcommand is loaded only when it is called."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from tallywire import process
+from tallywire.errors import TallywireError, UsageError
+from tallywire.names import printable
+
+COMMANDS = {
+    "coordinator": "coordinator.command",
+    "site": "site_agent.command",
+    "get": "tallywire.cli.reading",
+    "watch": "tallywire.cli.reading",
+    "delete": "tallywire.cli.reading",
+    "demo": "adversary.demo",
+    "attack": "adversary.commands",
+    "replay": "adversary.commands",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(importlib.import_module(COMMANDS[cmd_name]), cmd_name)
+        return command
+
+
+@click.group(
+    cls=_LazyGroup,
+    invoke_without_command=True,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="tallywire")
+@click.pass_context
+def tallywire(context: click.Context) -> None:
+    """Counts events across many sites, within a chosen error, on very few messages.
+
+    Every flag can also be set in the environment: --state-dir as TALLYWIRE_STATE_DIR.
+    """
+    if context.invoked_subcommand is None:
+        click.echo(context.get_help(), err=True)
+        context.exit(2)
+
+
+def main() -> None:
+    process.prepare()
+    process.log_to_stderr()
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(tallywire.main(prog_name="tallywire", standalone_mode=False))
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "tallywire"
+        _fail(f"{' '.join(error.format_message().split()).rstrip('.')}; see {command} --help", 2)
+    except TallywireError as error:
+        _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("interrupted", 1)
+    except OSError as error:
+        _fail(f"{error.filename or 'the system'}: {error.strerror or error}", 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    # Output that could not be written would fail again at exit, with a traceback.
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os._exit(status)
+    sys.exit(status)

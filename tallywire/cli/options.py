@@ -1,0 +1,110 @@
+"""Flags that several commands share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from tallywire.errors import UsageError
+from tallywire.protocols.registry import PROTOCOLS, protocol_for
+from tallywire.protocols.settings import Settings
+from tallywire.wire.address import DEFAULT_COORDINATOR, Address
+from tallywire.wire.security import Security, read_token
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def option(flag: str, *names: str, **settings: Any) -> Decorator:
+    """A click option that can also be set as TALLYWIRE_<FLAG>."""
+    variable = "TALLYWIRE_" + flag.removeprefix("--").upper().replace("-", "_")
+    settings.setdefault("show_default", True)
+    return click.option(flag, *names, envvar=variable, **settings)
+
+
+def address_option(flag: str, *names: str, **settings: Any) -> Decorator:
+    def parse(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
+        try:
+            return None if text is None else Address.parse(text)
+        except UsageError as error:
+            raise UsageError(f"{flag}: {error}") from None
+
+    return option(flag, *names, metavar="HOST:PORT", callback=parse, **settings)
+
+
+def bundle(
+    keyword: str, build: Callable[..., Any], names: Sequence[str], *options: Decorator
+) -> Decorator:
+    """Adds the options, and hands the command one argument that is built from their values."""
+
+    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> Any:
+            built = build(**{name: values.pop(name) for name in names})
+            return command(**values, **{keyword: built})
+
+        decorated: Callable[..., Any] = wrapper
+        for add in reversed(options):
+            decorated = add(decorated)
+        return decorated
+
+    return decorate
+
+
+def field_names(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]
+
+
+def _settings(**values: Any) -> Settings:
+    settings = Settings(**values)
+    protocol_for(settings)
+    return settings
+
+
+def _security(token_file: str | None, read_token_file: str | None = None, **rest: Any) -> Security:
+    return Security(read_token(token_file), read_token(read_token_file), **rest)
+
+
+coordinator_option = address_option(
+    "--coordinator", default=DEFAULT_COORDINATOR, help="The coordinator's gRPC address."
+)
+json_option = option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
+epsilon_option = option("--epsilon", default=Settings.epsilon, help="The relative error allowed.")
+delta_option = option(
+    "--delta", default=Settings.delta, help="The chance of a larger error, at any one count."
+)
+
+protocol_options = bundle(
+    "settings",
+    _settings,
+    field_names(Settings),
+    option("--protocol", type=click.Choice(list(PROTOCOLS)), default=Settings.protocol),
+    epsilon_option,
+    delta_option,
+    option("--c", type=float, help="The paper's safety factor, in place of one chosen by --delta."),
+    option(
+        "--horizon", type=int, metavar="N", help="Let --delta cover all moments up to N events."
+    ),
+    option("--p-grid", default=Settings.p_grid, help="Steps for each doubling of 1/p."),
+    option(
+        "--compact-counts", is_flag=True, help="Round counts, so that their size does not grow."
+    ),
+)
+
+_CONNECT_NAMES = ("token_file", "tls_cert", "tls_key", "tls_ca")
+_CONNECT_OPTIONS = (
+    option("--token-file", metavar="FILE", help="A file that holds the token."),
+    option("--tls-cert", metavar="FILE", help="This process's certificate chain (PEM)."),
+    option("--tls-key", metavar="FILE", help="The certificate's key (PEM)."),
+    option("--tls-ca", metavar="FILE", help="The authority that must have signed the other end."),
+)
+connect_options = bundle("security", _security, _CONNECT_NAMES, *_CONNECT_OPTIONS)
+listen_options = bundle(
+    "security",
+    _security,
+    (*_CONNECT_NAMES, "read_token_file", "insecure"),
+    *_CONNECT_OPTIONS,
+    option("--read-token-file", metavar="FILE", help="A second token, which can only read."),
+    option("--insecure", is_flag=True, help="Listen beyond loopback without authentication."),
+)

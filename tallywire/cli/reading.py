@@ -1,0 +1,94 @@
+"""The commands `get`, `watch` and `delete`."""
+
+import contextlib
+import json
+import signal
+
+import click
+
+from tallywire.cli.options import connect_options, coordinator_option, json_option, option
+from tallywire.client import Client
+from tallywire.names import printable
+from tallywire.reading import Reading, reading_fields
+from tallywire.wire.address import Address
+from tallywire.wire.security import Security
+
+
+def client_for(address: Address, security: Security) -> Client:
+    return Client(
+        str(address),
+        token=security.token,
+        tls_ca=security.tls_ca,
+        tls_cert=security.tls_cert,
+        tls_key=security.tls_key,
+    )
+
+
+def _show(reading: Reading, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(reading_fields(reading)))
+        return
+    accuracy = "exact" if reading.exact else f"{reading.low:,} to {reading.high:,}"
+    sites = f"{reading.sites} site{'' if reading.sites == 1 else 's'}"
+    if reading.stale_sites or reading.lost_sites:
+        sites += f", {reading.stale_sites} stale, {reading.lost_sites} lost"
+    click.echo(f"{printable(reading.counter)}  {reading.estimate:,}  ({accuracy}; {sites})")
+
+
+def _why_inexact(readings: list[Reading]) -> str:
+    first = readings[0]
+    others = f" (and {len(readings) - 1} more)" if len(readings) > 1 else ""
+    cause = f"{first.stale_sites} stale and {first.lost_sites} lost sites did not answer"
+    if not first.stale_sites and not first.lost_sites:
+        cause = "sites are still reconnecting after a restart"
+    return f"{printable(first.counter)}{others} is not exact: {cause}"
+
+
+@click.command()
+@click.argument("counter", required=False)
+@coordinator_option
+@option("--exact", is_flag=True, help="Collect the sites' totals first.")
+@json_option
+@connect_options
+def get(
+    counter: str | None, coordinator: Address, exact: bool, as_json: bool, security: Security
+) -> None:
+    """Prints the reading of COUNTER, or of every counter."""
+    with client_for(coordinator, security) as client:
+        readings = client.list(exact) if counter is None else [client.get(counter, exact)]
+    for reading in readings:
+        _show(reading, as_json)
+    if not readings:
+        click.echo("no site has opened a counter yet", err=True)
+    if exact and (inexact := [reading for reading in readings if not reading.exact]):
+        click.echo(f"warning: {_why_inexact(inexact)}", err=True)
+
+
+@click.command()
+@click.argument("counter")
+@coordinator_option
+@option("--until", type=click.IntRange(min=0), metavar="N", help="Exit once `low` reaches N.")
+@json_option
+@connect_options
+def watch(
+    counter: str, coordinator: Address, until: int | None, as_json: bool, security: Security
+) -> None:
+    """Prints the reading of COUNTER whenever it changes."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Being stopped is the normal end of a watch, unless a script is waiting for a total.
+    stopping = (KeyboardInterrupt,) if until is None else ()
+    with contextlib.suppress(*stopping), client_for(coordinator, security) as client:
+        for reading in client.watch(counter):
+            _show(reading, as_json)
+            if until is not None and reading.low >= until:
+                return
+
+
+@click.command()
+@click.argument("counter")
+@coordinator_option
+@connect_options
+def delete(counter: str, coordinator: Address, security: Security) -> None:
+    """Removes COUNTER for good. Later events start it again from zero."""
+    with client_for(coordinator, security) as client:
+        client.delete(counter)

@@ -1,0 +1,160 @@
+"""Reading counters from a coordinator."""
+
+import builtins
+import queue
+from collections.abc import AsyncIterator, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import grpc
+
+from tallywire.names import check_name
+from tallywire.reading import Reading, reading_fields
+from tallywire.wire.address import DEFAULT_COORDINATOR, Address
+from tallywire.wire.channels import exchange, explain, open_channel, stub
+from tallywire.wire.security import PathLike, Security
+from tallywire.wire.v1 import read_pb2
+
+READ_TIMEOUT_SECONDS = 10.0
+# Longer than the coordinator takes to give up on silent sites.
+COLLECT_TIMEOUT_SECONDS = 30.0
+COLLECT_ALL_TIMEOUT_SECONDS = 600.0
+
+_READ = read_pb2.DESCRIPTOR.services_by_name["ReadService"]
+_ADMIN = read_pb2.DESCRIPTOR.services_by_name["AdminService"]
+
+
+def _plain(reading: read_pb2.Reading) -> Reading:
+    return Reading(**reading_fields(reading))
+
+
+class _Calls:
+    """Starts the calls, which is the same with and without asyncio."""
+
+    _api: Any = grpc
+
+    def __init__(
+        self,
+        coordinator: str = DEFAULT_COORDINATOR,
+        *,
+        token: str | None = None,
+        tls_ca: PathLike | None = None,
+        tls_cert: PathLike | None = None,
+        tls_key: PathLike | None = None,
+    ) -> None:
+        self._address = Address.parse(coordinator)
+        self._security = Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key)
+        self._channel: Any = None
+
+    def _call(self, method: str, request: Any, timeout: float | None) -> Any:
+        if self._channel is None:
+            # On first use, so that it belongs to the process and the loop that use it.
+            self._channel = open_channel(self._address, self._security, self._api)
+        call = stub(self._channel, _ADMIN if method == "Delete" else _READ, method)
+        return call(request, timeout=timeout, metadata=self._security.metadata)
+
+    def _get(self, name: str, exact: bool) -> Any:
+        request = read_pb2.GetRequest(counter=check_name(name), exact=exact)
+        return self._call(
+            "Get", request, COLLECT_TIMEOUT_SECONDS if exact else READ_TIMEOUT_SECONDS
+        )
+
+    def _list(self, exact: bool) -> Any:
+        timeout = COLLECT_ALL_TIMEOUT_SECONDS if exact else COLLECT_TIMEOUT_SECONDS
+        return self._call("List", read_pb2.ListRequest(exact=exact), timeout)
+
+    def _delete(self, name: str) -> Any:
+        request = read_pb2.DeleteRequest(counter=check_name(name))
+        return self._call("Delete", request, COLLECT_TIMEOUT_SECONDS)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except grpc.RpcError as error:
+            raise explain(error, self._address, self._security) from None
+
+
+class Client(_Calls):
+    """Reads a coordinator's counters. Failures raise TallywireError."""
+
+    def get(self, name: str, exact: bool = False) -> Reading:
+        """One counter, or UnknownCounterError. With `exact`, the sites are asked first."""
+        with self._explained():
+            return _plain(self._get(name, exact).reading)
+
+    def list(self, exact: bool = False) -> builtins.list[Reading]:
+        """Every counter, sorted by name."""
+        with self._explained():
+            return [_plain(reading) for page in self._list(exact) for reading in page.readings]
+
+    def watch(self, name: str) -> Iterator[Reading]:
+        """The reading once the counter exists, and then the newest whenever it has changed."""
+        request = read_pb2.FollowRequest(counter=check_name(name))
+        requests: queue.SimpleQueue[read_pb2.FollowRequest | None] = queue.SimpleQueue()
+        requests.put(request)
+        call = self._call("Follow", iter(requests.get, None), None)
+        try:
+            with self._explained():
+                for response in call:
+                    yield _plain(response.reading)
+                    requests.put(request)
+        finally:
+            requests.put(None)
+            call.cancel()
+
+    def delete(self, name: str) -> None:
+        """Removes a counter for good. Later events start it again from zero."""
+        with self._explained():
+            self._delete(name)
+
+    def close(self) -> None:
+        channel, self._channel = self._channel, None
+        if channel is not None:
+            channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Calls):
+    """As Client, for asyncio."""
+
+    _api = grpc.aio
+
+    async def get(self, name: str, exact: bool = False) -> Reading:
+        with self._explained():
+            return _plain((await self._get(name, exact)).reading)
+
+    async def list(self, exact: bool = False) -> builtins.list[Reading]:
+        with self._explained():
+            pages = self._list(exact)
+            return [_plain(reading) async for page in pages for reading in page.readings]
+
+    async def watch(self, name: str) -> AsyncIterator[Reading]:
+        request = read_pb2.FollowRequest(counter=check_name(name))
+        call = self._call("Follow", None, None)
+        try:
+            with self._explained():
+                while True:
+                    yield _plain((await exchange(call, request)).reading)
+        finally:
+            call.cancel()
+
+    async def delete(self, name: str) -> None:
+        with self._explained():
+            await self._delete(name)
+
+    async def close(self) -> None:
+        channel, self._channel = self._channel, None
+        if channel is not None:
+            await channel.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
