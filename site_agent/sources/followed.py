@@ -101,6 +101,12 @@ class FollowedFiles:
             if self.is_full():
                 break
 
+    def forget(self, bookmark: Bookmark) -> None:
+        """Keeps a file that is no longer followed from being taken for one that was missed."""
+        for other in self.of_log(bookmark.real_path):
+            other.bookmark = other.bookmark.after(bookmark)
+            self._note(other)
+
     def of_log(self, real_path: str) -> list[Follower]:
         return [follower for follower in self if follower.bookmark.real_path == real_path]
 
@@ -127,11 +133,7 @@ class FollowedFiles:
         del self._followers[follower.file.id]
         follower.file.close()
         self._changes[_key(follower)] = None
-        # Or the next rotation would take this file for one that was missed.
-        for other in self.of_log(follower.bookmark.real_path):
-            known_ns = max(other.bookmark.known_ns, follower.bookmark.read_ns)
-            other.bookmark = replace(other.bookmark, known_ns=known_ns)
-            self._note(other)
+        self.forget(follower.bookmark)
         self.commit(follower.finish())
 
     def _note(self, follower: Follower) -> None:

@@ -37,9 +37,12 @@ class Follower:
         status = self.file.status()
         return self._at_end != (status.st_size, status.st_mtime_ns)
 
+    def is_at_end(self) -> bool:
+        return self._at_end is not None
+
     def is_at_start(self) -> bool:
         """Whether nothing is counted yet, and no long first line is half read."""
-        return self.bookmark.offset == 0 and (self._position == 0 or self._at_end is not None)
+        return self.bookmark.offset == 0 and (self._position == 0 or self.is_at_end())
 
     def is_intact(self) -> bool:
         return self.file.packed or self.bookmark.fits(self.file)
@@ -52,9 +55,10 @@ class Follower:
         huge = self._position - self.bookmark.offset > CHUNK_BYTES
         if self._at_end and not (huge and status.st_size > self._at_end[0]):
             self._rewind()
-        head = self.file.head()
         before = self.file.read_before(self._position)
         chunk = self.file.read(self._position, CHUNK_BYTES)
+        # After the chunk, so that it covers the chunk even where a short file is growing.
+        head = self.file.head()
         # Checked after the read, so that a truncation just before it cannot slip through.
         if not self.is_intact():
             raise TruncatedError
@@ -64,7 +68,7 @@ class Follower:
             self._at_end = status.st_size, status.st_mtime_ns
             self.bookmark = replace(self.bookmark, read_ns=status.st_mtime_ns)
         if self._position == 0 and chunk:
-            head = chunk[:FINGERPRINT_BYTES]
+            head = chunk[:FINGERPRINT_BYTES]  # No bookmark can vouch for the other one yet.
             encoding = detect_encoding(head, self.bookmark.encoding)
             self.bookmark = replace(self.bookmark, encoding=encoding)
             self._rewind()
@@ -95,10 +99,10 @@ class Follower:
 
 def at_end(file: LogFile, start: Bookmark) -> Bookmark:
     """Moves a bookmark behind the file's last whole line."""
-    status = file.status()
+    status, offset = file.status(), file.size()
     head = file.head()
     encoding = detect_encoding(head, start.encoding)
-    offset = status.st_size - status.st_size % unit_bytes(encoding)
+    offset -= offset % unit_bytes(encoding)
     while offset:
         size = min(offset, CHUNK_BYTES)
         offset -= size

@@ -1,5 +1,6 @@
 """An open log file, and the bookmark that says how far it has been counted."""
 
+import contextlib
 import errno
 import gzip
 import hashlib
@@ -7,6 +8,7 @@ import json
 import os
 import stat
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -25,6 +27,14 @@ def file_id(status: os.stat_result) -> FileId:
 
 def digest(content: bytes) -> str:
     return hashlib.blake2b(content, digest_size=12).hexdigest()
+
+
+@contextlib.contextmanager
+def _unpacking() -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise OSError(errno.EINVAL, "Compressed, and not a whole gzip file") from error
 
 
 class LogFile:
@@ -54,14 +64,18 @@ class LogFile:
     def status(self) -> os.stat_result:
         return os.fstat(self._descriptor)
 
+    def size(self) -> int:
+        if self._unpacked is None:
+            return self.status().st_size
+        with _unpacking():
+            return self._unpacked.seek(0, os.SEEK_END)
+
     def read(self, offset: int, size: int) -> bytes:
         if self._unpacked is None:
             return os.pread(self._descriptor, size, offset)
-        try:
+        with _unpacking():
             self._unpacked.seek(offset)
             content = self._unpacked.read(size)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise OSError(errno.EINVAL, "Compressed, and not a whole gzip file") from error
         self._unpacked_last = offset + len(content), content[-FINGERPRINT_BYTES:]
         return content
 
@@ -115,6 +129,12 @@ class Bookmark:
             head=digest(head[:offset]),
             recent=digest(before[-FINGERPRINT_BYTES:]),
         )
+
+    def after(self, other: "Bookmark") -> Self:
+        """The same place, knowing that what another file of the log held is counted."""
+        if other.real_path != self.real_path:
+            return self
+        return replace(self, known_ns=max(self.known_ns, other.read_ns))
 
     def successor(self) -> "Bookmark":
         """The start of another file of the same log."""

@@ -5,13 +5,16 @@ import os
 import re
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 from site_agent.sources.follower import Follower, at_end
-from site_agent.sources.logfile import FINGERPRINT_BYTES, Bookmark, FileId, LogFile
+from site_agent.sources.logfile import FINGERPRINT_BYTES, Bookmark, FileId, LogFile, file_id
 
 Found = tuple[LogFile, Bookmark]
+_Entry = tuple[Path, os.stat_result]
 
+_MAX_LOOKS = 10
 _STAMP = r"[._-][0-9][0-9._T:-]*"
 
 
@@ -37,58 +40,63 @@ def find_by_inode(
 ) -> Found | None:
     """The file itself, under its old name or another. Device numbers change with a reboot."""
     log = Path(bookmark.real_path)
-    # With nothing counted yet, no content tells the file from a stranger on a reused inode.
-    beside = _statuses(_listing(log.parent)) if bookmark.offset else _rotated_files(log)
-    for path, status in [*beside, *_statuses(matched)]:
-        if status.st_ino == bookmark.inode and (
-            file := _open_if(
-                path, taken, lambda f: bookmark.fits(f) if bookmark.offset else not f.packed
-            )
-        ):
-            return file, bookmark
-    return None
+
+    def listing() -> Iterable[_Entry]:
+        # With nothing counted yet, no content tells the file from a stranger on a reused inode.
+        beside = _statuses(_names(log.parent)) if bookmark.offset else _rotated_files(log)
+        entries = chain(_statuses([log]), beside, _statuses(matched))
+        return (entry for entry in entries if entry[1].st_ino == bookmark.inode)
+
+    def is_it(file: LogFile) -> bool:
+        return bookmark.fits(file) if bookmark.offset else not file.packed
+
+    file = next(_search(log, listing, taken, is_it), None)
+    return (file, bookmark) if file else None
 
 
 def find_copy(bookmark: Bookmark, taken: Container[FileId]) -> Found | None:
     """The copy that rotation made of the file, plain or in gzip."""
-    if not bookmark.offset:
-        return None
     log = Path(bookmark.real_path)
-    # Twice, because the copy may be renamed or compressed between listing and opening.
-    for _ in range(2):
-        for path, status in _rotated_files(log):
-            if status.st_mtime_ns >= bookmark.read_ns and (
-                file := _open_if(path, taken, bookmark.fits)
-            ):
-                return file, replace(bookmark, is_copy=True)
-    return None
+
+    def listing() -> Iterable[_Entry]:
+        # Where lines repeat, several files fit: the copy is the first one made since the last
+        # read. But logrotate dates a gzip file by its stat before the copy, which may be earlier.
+        entries = _rotated_files(log)
+        since = [entry for entry in entries if entry[1].st_mtime_ns >= bookmark.read_ns]
+        before = [e for e in entries if bookmark.known_ns < e[1].st_mtime_ns < bookmark.read_ns]
+        return since + before[::-1]
+
+    file = next(_search(log, listing, taken, bookmark.fits), None) if bookmark.offset else None
+    return (file, replace(bookmark, is_copy=True)) if file else None
 
 
 def find_restored(bookmark: Bookmark, taken: Container[FileId]) -> Found | None:
     """The same content under the same name on a new inode, as after a move to another disk."""
-    file = _open_if(Path(bookmark.path), taken, bookmark.fits) if bookmark.offset else None
+    log = Path(bookmark.path)
+    files = _search(log, lambda: _statuses([log]), taken, bookmark.fits)
+    file = next(files, None) if bookmark.offset else None
     return (file, bookmark) if file else None
 
 
 def find_short_copy(bookmark: Bookmark, taken: Container[FileId]) -> Found | None:
     """A copy that ends before the bookmark, because lines were read between copy and truncation.
 
-    It holds nothing new, but must be known, or a glob would take it for a new file.
+    It holds nothing new, but must be known, or it would be taken for a new file.
     """
     log = Path(bookmark.real_path)
 
-    def is_short_copy(file: LogFile) -> bool:
-        status = file.status()
-        if file.packed or status.st_size > bookmark.offset:
-            return False
-        if status.st_size >= FINGERPRINT_BYTES:
-            return bookmark.matches_head(file)
-        return _is_generation(file.path, log) and status.st_mtime_ns <= bookmark.read_ns
+    def listing() -> Iterable[_Entry]:
+        entries = reversed(_rotated_files(log))
+        return (entry for entry in entries if entry[1].st_mtime_ns > bookmark.known_ns)
 
-    for path, _ in _rotated_files(log)[-1:]:
-        if file := _open_if(path, taken, is_short_copy):
-            return file, at_end(file, replace(bookmark, is_copy=True))
-    return None
+    def is_short_copy(file: LogFile) -> bool:
+        if len(file.head()) < min(bookmark.offset, FINGERPRINT_BYTES):
+            # Too short for its content to tell.
+            return _is_generation(file.path, log) and file.status().st_mtime_ns <= bookmark.read_ns
+        return bookmark.matches_head(file) and file.size() <= bookmark.offset
+
+    file = next(_search(log, listing, taken, is_short_copy), None) if bookmark.offset else None
+    return (file, at_end(file, replace(bookmark, is_copy=True))) if file else None
 
 
 def find_missed(
@@ -102,55 +110,76 @@ def find_missed(
     start = bookmark.successor()
     # By their bookmarks too, as one of them may have been truncated since it was last read.
     counted = [b for b in (bookmark, *(relative.bookmark for relative in relatives)) if b.offset]
+    known = [relative.file for relative in relatives]
+    found: list[LogFile] = []
+
+    def listing() -> Iterable[_Entry]:
+        return (
+            (path, status)
+            for path, status in _rotated_files(log)
+            if status.st_mtime_ns > start.known_ns and _is_generation(path, log)
+        )
 
     def is_new(file: LogFile) -> bool:
+        # A file that was found a moment ago may have been compressed and deleted since.
+        deleted = [other for other in found if other.status().st_nlink == 0]
         return (
             bool(file.head())
             and not any(other.matches_head(file) for other in counted)
-            and not any(file.starts_like(relative.file) for relative in relatives)
+            and not any(file.starts_like(other) for other in known + deleted)
         )
 
-    for path, status in _rotated_files(log):
-        if (
-            status.st_mtime_ns > start.known_ns
-            and _is_generation(path, log)
-            and (file := _open_if(path, taken, is_new))
-        ):
-            yield file, start
+    for file in _search(log, listing, taken, is_new):
+        found.append(file)
+        yield file, start
 
 
-def _rotated_files(log: Path) -> list[tuple[Path, os.stat_result]]:
+def _search(
+    log: Path,
+    listing: Callable[[], Iterable[_Entry]],
+    taken: Container[FileId],
+    wanted: Callable[[LogFile], bool],
+) -> Iterator[LogFile]:
+    """Opens the listed files that are wanted, and looks again if a rotation was under way."""
+    for _ in range(_MAX_LOOKS):
+        before = _folder_time(log)
+        for path, status in listing():
+            if file_id(status) in taken:
+                continue
+            try:
+                file = LogFile(path)
+            except OSError:
+                continue
+            try:
+                keep = file.id == file_id(status) and wanted(file)
+            except OSError:
+                keep = False
+            if keep:
+                yield file
+            else:
+                file.close()
+        if _folder_time(log) == before:
+            return
+
+
+def _folder_time(log: Path) -> list[int]:
+    return [status.st_mtime_ns for _, status in _statuses([log.parent])]
+
+
+def _rotated_files(log: Path) -> list[_Entry]:
     """Oldest first. While a file is being compressed, only its plain form is listed."""
-    paths = {path for path in _listing(log.parent, log.stem) if may_be_copy(path, log)}
+    paths = {path for path in _names(log.parent, log.stem) if may_be_copy(path, log)}
     whole = (path for path in paths if path.suffix != ".gz" or path.with_suffix("") not in paths)
     return sorted(_statuses(whole), key=lambda entry: (entry[1].st_mtime_ns, entry[0]))
 
 
-def _listing(folder: Path, prefix: str = "") -> list[Path]:
-    try:
-        with os.scandir(folder) as entries:
-            return [folder / entry.name for entry in entries if entry.name.startswith(prefix)]
-    except OSError:
-        return []
+def _names(folder: Path, prefix: str = "") -> Iterator[Path]:
+    with contextlib.suppress(OSError):
+        names = os.listdir(folder)  # noqa: PTH208 (a Path for every name is slow in a full folder)
+        yield from (folder / name for name in names if name.startswith(prefix))
 
 
-def _statuses(paths: Iterable[Path]) -> list[tuple[Path, os.stat_result]]:
-    statuses = []
+def _statuses(paths: Iterable[Path]) -> Iterator[_Entry]:
     for path in paths:
         with contextlib.suppress(OSError):
-            statuses.append((path, path.stat()))
-    return statuses
-
-
-def _open_if(
-    path: Path, taken: Container[FileId], wanted: Callable[[LogFile], bool]
-) -> LogFile | None:
-    try:
-        file = LogFile(path)
-    except OSError:
-        return None
-    with contextlib.suppress(OSError):
-        if file.id not in taken and wanted(file):
-            return file
-    file.close()
-    return None
+            yield path, path.stat()

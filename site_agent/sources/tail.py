@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 
 from site_agent.sources import rotation
@@ -41,7 +42,8 @@ class TailSource:
             known = json.loads(saved.get(_PATTERNS_KEY, "[]"))
             old = self._match([p for p in self._patterns if p.text in known])
             for pattern in self._patterns:
-                self._begin(pattern, old, from_start)
+                if pattern.text not in known:
+                    self._begin(pattern, old, from_start)
         except BaseException:
             self._files.close()
             raise
@@ -51,6 +53,8 @@ class TailSource:
         sink.save()
         for pattern in self._patterns:
             log.info("Following %s", printable(pattern.text))
+            if not pattern.files():
+                self._warn(f"no file matches {pattern.text} yet; waiting for one")
 
     def run(self, stop: threading.Event) -> None:
         try:
@@ -78,9 +82,12 @@ class TailSource:
         while busy := sorted(set(self._files) - seen, key=lambda f: f.active_at):
             seen.update(busy)
             for follower in busy:
-                if self._read(follower):
-                    if time.monotonic() >= deadline:
-                        return False
+                if not self._read(follower):
+                    continue
+                if time.monotonic() >= deadline:
+                    return False
+                # Not again once at its end: chasing a busy writer line by line would take a core.
+                if not follower.is_at_end():
                     busy.append(follower)
         return True
 
@@ -105,25 +112,27 @@ class TailSource:
                 self._files.add(*found)
             else:
                 gone.append(bookmark)
+        lost = [bookmark for bookmark in gone if not self._resume_elsewhere(bookmark)]
+        for bookmark in lost:
+            self._files.forget(bookmark)
         for bookmark in gone:
-            if self._files.add_copy(bookmark):
-                continue
-            if found := rotation.find_restored(bookmark, self._files):
-                self._files.add(*found)
-            else:
-                self._warn(
-                    f"a file that was read as {bookmark.path} is gone or overwritten; "
-                    "any lines that it gained while the site was down are not counted"
-                )
-        for bookmark in wanted:
-            if bookmark in gone or bookmark.offset == 0:
-                self._files.add_missed(bookmark)
+            self._files.add_missed(reduce(Bookmark.after, lost, bookmark))
+
+    def _resume_elsewhere(self, bookmark: Bookmark) -> bool:
+        if self._files.add_copy(bookmark):
+            return True
+        if found := rotation.find_restored(bookmark, self._files):
+            self._files.add(*found)
+            return True
+        self._warn(
+            f"a file that was read as {bookmark.path} is gone or overwritten; "
+            "any lines that it gained while the site was down are not counted"
+        )
+        return False
 
     def _begin(self, pattern: Pattern, old: dict[FileId, Path], from_start: bool) -> None:
         """Opens the files that are already there when a pattern is first used."""
-        if not (files := pattern.files()):
-            self._warn(f"no file matches {pattern.text} yet; waiting for one")
-        for identity, path in files.items():
+        for identity, path in pattern.files().items():
             if identity in self._files or identity in old:
                 continue
             try:

@@ -37,7 +37,8 @@ class Log:
     def touch(self, name="app.log"):
         # The steps of a test come faster than a file system's clock ticks.
         self._clock_ns += 10**7
-        os.utime(self.folder / name, ns=(self._clock_ns, self._clock_ns))
+        file = name if isinstance(name, int) else self.folder / name
+        os.utime(file, ns=(self._clock_ns, self._clock_ns))
 
     def rename(self):
         self.path.rename(self._make_room())

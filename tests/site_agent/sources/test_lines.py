@@ -2,7 +2,7 @@ import codecs
 import tracemalloc
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from site_agent.sources.amounts import Tally
@@ -89,7 +89,6 @@ def test_halves_of_two_utf16_characters_are_no_line_break():
     assert end_of_last_line(data, "utf-16-le") == 6
 
 
-@settings(derandomize=True, database=None, deadline=None)
 @given(
     lines=st.lists(st.text("ab é\u0a05\u4e00\U0001f600", min_size=1, max_size=4), max_size=6),
     encoding=st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]),

@@ -85,6 +85,38 @@ def test_copy_that_a_glob_sees_before_the_truncation_is_not_counted_again(
     log.check()
 
 
+@exact_name_and_wide_glob
+@pytest.mark.parametrize("compress", [False, True])
+def test_copy_that_lacks_counted_lines_is_known_after_further_rotations(log, pattern, compress):
+    log.start(pattern)
+    log.write(100)
+    log.check()
+    log.copy()
+    log.write(2)
+    log.check()
+    log.stop()
+    log.touch("app.log.1")  # Its last block was written after those two lines.
+    log.truncate()
+    if compress:
+        log.compress()
+    log.write(3)
+    log.copy_and_truncate()
+    log.start(pattern)
+    log.check()
+
+
+def test_gzip_copy_that_is_dated_before_its_last_lines_is_found(log):
+    log.start()
+    log.write(2)
+    before_the_copy = log.path.stat().st_mtime_ns
+    log.write(2)
+    log.check()
+    log.write(2)
+    log.copy_truncate_and_compress()
+    os.utime(log.folder / "app.log.1.gz", ns=(before_the_copy, before_the_copy))
+    log.check()
+
+
 def test_lookalike_that_no_truncation_follows_is_counted_after_the_wait(log, sink, monkeypatch):
     log.start("*.log")
     for name in "app.log", "app-2.log":
@@ -214,6 +246,21 @@ def test_copy_is_not_taken_for_a_missed_file_before_the_truncation_is_noticed(lo
     log.start()
     log.source.read(seconds=0)
     log.copy_and_truncate()
+    log.check()
+
+
+def test_gzip_file_that_lacks_late_writes_is_not_counted_again_after_a_restart(log):
+    log.start()
+    for _ in range(3):
+        log.write(60)
+        log.check()
+        with log.path.open("a") as slow_to_reopen:
+            log.rename_and_compress()
+            slow_to_reopen.write(log.text(len(log.written) // 120))
+            slow_to_reopen.flush()
+            log.touch(slow_to_reopen.fileno())
+        log.check()
+    log.start()
     log.check()
 
 

@@ -14,12 +14,7 @@ from site_agent.sources.statsd_format import StatsdParser
 from tests.site_agent.sources.memory_sink import MemorySink
 
 CASES = Path(__file__).parents[4] / "shared" / "cases" / "statsd.jsonl"
-seeded = settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=int(os.environ.get("FUZZ_EXAMPLES", 100)),
-)
+seeded = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 100)))
 
 
 def feed(*packets, split=(), sink=None):

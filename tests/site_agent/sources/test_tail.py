@@ -1,10 +1,12 @@
 import gzip
+import itertools
 import os
 
 import pytest
 
 from site_agent.sources import followed
 from site_agent.sources.lines import CHUNK_BYTES
+from site_agent.sources.logfile import LogFile
 from site_agent.sources.matching import LineRule
 from site_agent.sources.tail import TailSource
 from tallywire.errors import UsageError
@@ -164,12 +166,39 @@ def test_file_that_is_filled_with_nul_bytes_in_advance(log):
             log.check()
 
 
+@pytest.mark.parametrize("nth_read", range(1, 8))
+def test_write_between_any_two_reads_of_the_file_is_harmless(log, monkeypatch, nth_read):
+    log.write(1)
+    log.start(from_start=True)
+    log.check()
+    real_read, calls = LogFile.read, itertools.count(1)
+
+    def read(file, offset, size):
+        if next(calls) == nth_read:
+            log.write(1)
+        return real_read(file, offset, size)
+
+    monkeypatch.setattr(LogFile, "read", read)
+    for _ in range(3):
+        log.write(1)
+        log.check()
+
+
 def test_long_backlog_in_one_file_does_not_starve_another(log, sink):
     log.append(b"filler\n" * CHUNK_BYTES, "a.log")
     log.write(1, "b.log")
     log.start("*.log", from_start=True)
     assert [log.source.read(seconds=0) for _ in range(2)] == [False, False]
     assert sink.totals == log.written
+
+
+def test_busy_writer_is_not_chased_line_by_line(log, sink, monkeypatch):
+    log.write(1)
+    log.start(from_start=True)
+    count = sink.count
+    monkeypatch.setattr(sink, "count", lambda *batch: log.write(1) or count(*batch))
+    assert log.source.read(seconds=5)
+    assert sink.events == 1
 
 
 def test_files_past_the_limit_wait_for_room(log, sink, monkeypatch, caplog):
