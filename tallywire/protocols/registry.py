@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 from tallywire.errors import UsageError
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf
+from tallywire.protocols.blocks import BlocksCoordinator, BlocksSite
 from tallywire.protocols.deterministic import DeterministicCoordinator, DeterministicSite
 from tallywire.protocols.hyz12 import Hyz12Coordinator, Hyz12Site
 from tallywire.protocols.robust import RobustCoordinator
 from tallywire.protocols.sampling import SamplingSite
 from tallywire.protocols.settings import Settings
+from tallywire.protocols.xzh23 import Xzh23Coordinator
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ PROTOCOLS = {
     ),
     "deterministic": Protocol(DeterministicSite, DeterministicCoordinator, variants=("horizon",)),
     "hyz12": Protocol(Hyz12Site, Hyz12Coordinator, ("round-robin", "wiretap"), ("p_grid",)),
+    "blocks": Protocol(BlocksSite, BlocksCoordinator, ("round-robin", "wiretap"), ("p_grid",)),
+    "xzh23": Protocol(BlocksSite, Xzh23Coordinator, ("wiretap",), ("p_grid",)),
 }
 
 
@@ -47,7 +51,7 @@ def protocol_for(settings: Settings) -> Protocol:
 def warning_for(settings: Settings) -> str | None:
     if broken_by := protocol_for(settings).broken_by:
         return (
-            f"{settings.protocol} is not robust: {' and '.join(broken_by)} attacks push it beyond "
-            "epsilon; use it for study, and robust in production"
+            f"{settings.protocol} is not robust: it breaks under {' and '.join(broken_by)}; "
+            "use it for study, and robust in production"
         )
     return None
