@@ -5,6 +5,7 @@ import json
 from aiohttp import web
 
 from coordinator import metrics
+from coordinator.page.routes import add_page
 from coordinator.reads import Reads
 from coordinator.runtime import Runtime
 from tallywire.errors import UnknownCounterError, UsageError
@@ -34,4 +35,5 @@ def coordinator_app(runtime: Runtime, reads: Reads, security: Security) -> web.A
     app.router.add_get("/v1/counters", every_counter)
     app.router.add_get("/v1/counters/", every_counter)
     app.router.add_get("/v1/counters/{name:.+}", one_counter)
+    add_page(app, runtime)
     return app

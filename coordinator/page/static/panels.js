@@ -1,0 +1,79 @@
+// The lists of counters and sites, and the table of costs.
+
+import { byId, setBar, setNote, setRows, setText } from "./dom.js";
+import { duration, plural, short, whole } from "./format.js";
+
+function setName(row, name) {
+  const element = row.querySelector(".name");
+  setText(element, name);
+  element.title = name;
+}
+
+export function showCounters({ counters, chosen }) {
+  const { total, matching, listed } = counters;
+  setText(byId("counter-count"), matching === total ? whole(total) : `${whole(matching)} of ${whole(total)}`);
+  setRows(byId("counter-list"), "counter-row", listed, (row, { name, estimate }) => {
+    const link = row.querySelector("a");
+    link.href = `#${new URLSearchParams({ counter: name })}`;
+    link.setAttribute("aria-current", name === chosen?.name);
+    setName(row, name);
+    setText(row.querySelector(".amount"), short(estimate));
+  });
+  const more = matching - listed.length;
+  const none = total && !matching ? "No name contains that." : "";
+  setNote(byId("more-counters"), more ? `${whole(more)} more: search to find them.` : none);
+}
+
+export function showSites({ sites }) {
+  const states = ["connected", "stale", "lost"].filter((state) => sites[state] || state === "connected");
+  setText(byId("site-count"), states.map((state) => `${whole(sites[state])} ${state}`).join(", "));
+  const isStale = (site) => site.stale_seconds !== null;
+  const listed = [...sites.listed].sort(
+    (a, b) => isStale(b) - isStale(a) || a.name.localeCompare(b.name, "en", { numeric: true }),
+  );
+  const largest = Math.max(...listed.map((site) => site.estimate));
+  setRows(byId("site-list"), "site-row", listed, (row, site) => {
+    const amount = site.estimate === null ? "" : short(site.estimate);
+    row.className = isStale(site) ? "stale" : "connected";
+    row.querySelector(".dot").setAttribute("aria-label", row.className);
+    setName(row, site.name);
+    setBar(row, site.estimate, largest);
+    setText(row.querySelector(".amount"), isStale(site) ? `stale for ${duration(site.stale_seconds)}` : amount);
+  });
+  const more = sites.connected + sites.stale - listed.length;
+  setNote(byId("more-sites"), more ? `and ${whole(more)} more` : "");
+}
+
+export function showCost({ cost, protocol }) {
+  const rows = cost.types.map((type) => ({
+    ...type,
+    label: `${type.direction === "up" ? "↑" : "↓"} ${type.name}`,
+  }));
+  const own = rows.filter((row) => row.of_protocol);
+  const others = rows.filter((row) => !row.of_protocol);
+  const total = { label: `${protocol}, in all`, ...sum(own) };
+  const plain = { label: "One message per event", ...cost.every_event };
+
+  const fill = (row, { label, messages, bits }) => {
+    setText(row.querySelector("th"), label);
+    setBar(row, messages, Math.max(total.messages, plain.messages));
+    setText(row.querySelector(".messages"), whole(messages));
+    setText(row.querySelector(".bits"), whole(bits));
+  };
+  setRows(byId("types"), "cost-row", own, fill);
+  setRows(byId("comparison"), "cost-row", [total, plain], fill);
+  setRows(byId("others"), "cost-row", others, fill);
+  setText(byId("others-title"), `Besides: ${plural(sum(others).messages, "message")} of set-up, reads and lab calls`);
+  setNote(byId("saving"), ...saving(total.messages, plain.messages));
+}
+
+function sum(rows) {
+  const of = (column) => rows.reduce((total, row) => total + row[column], 0);
+  return { messages: of("messages"), bits: of("bits") };
+}
+
+function saving(messages, events) {
+  if (!messages || !events) return [""];
+  if (events > 1.05 * messages) return [`${short(events / messages)}× fewer messages`, "good"];
+  return ["No saving yet"];
+}
