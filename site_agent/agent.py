@@ -1,14 +1,15 @@
 """A running site: its core, its link and its state folder."""
 
 import logging
+import math
 import os
 import secrets
 import socket
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from time import monotonic
 
 from site_agent.core import MAX_COUNTERS, SiteCore, Snapshot
 from site_agent.link import Link
@@ -24,8 +25,9 @@ from tallywire.wire.security import PathLike, Security
 log = logging.getLogger("tallywire.site")
 
 # Closing gives up after this long without a word from the coordinator.
-CLOSE_PATIENCE_SECONDS = 1.6
+CLOSE_PATIENCE_SECONDS = 1.5
 MAX_CLOSE_SECONDS = 9.0
+RETRY_THREADS_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,27 @@ class AgentOptions:
             raise UsageError(f"max_counters is {self.max_counters!r}; give a whole number from 1")
 
 
+class _Job:
+    """Runs once, however often it is started: on a thread, or else on whichever calls `run`."""
+
+    def __init__(self, name: str, work: Callable[[], None]) -> None:
+        self.ended = threading.Event()
+        self._name = f"tallywire-{name}"
+        self._work = work
+        self._claim = threading.Lock()
+
+    def start(self) -> None:
+        if not self._claim.locked():
+            threading.Thread(target=self.run, name=self._name, daemon=True).start()
+
+    def run(self) -> None:
+        if self._claim.acquire(blocking=False):
+            try:
+                self._work()
+            finally:
+                self.ended.set()
+
+
 class Agent:
     """It is also the Sink of the sources."""
 
@@ -54,31 +77,45 @@ class Agent:
         self.name = options.name or f"{socket.gethostname()}-{os.getpid()}"
         self.shared = SharedCore(self._core(Snapshot(secrets.token_hex(16)), handover=False))
         self.saver: Saver | None = None
-        self.started = False
+        self.started = False  # Whether its threads run.
+        self._links = [self._link(self.shared, self.save)]
+        self._deliveries = [_Job("link", self._links[0].run)]
+        self._chores: list[_Job] = []
         self._leftovers: deque[Snapshot] = deque()
         if options.state_dir is not None:
             store = SiteStore(options.state_dir)
             self.shared.positions = dict(store.positions)
             self.saver = Saver(store, self.shared)
             self._leftovers.extend(store.leftovers)
-        self._links = [self._link(self.shared, self.save)]
-        self._threads: list[threading.Thread] = []
-        self._closed = False
+            self._deliveries.append(_Job("handover", self._hand_over))
+            self._chores.append(_Job("saver", self.saver.keep_saving))
+        self._start_at = -math.inf
+        self._left_at = math.inf
+        self._patience_seconds = CLOSE_PATIENCE_SECONDS
         self._stopped = False
+        self._closing = threading.RLock()
+        self._complete = True
 
     @property
     def fault(self) -> str | None:
         return self.saver.fault if self.saver else None
 
+    @property
+    def in_use(self) -> bool:
+        """Whether anything has tried to start it."""
+        return self._start_at > -math.inf
+
     def start(self) -> None:
-        with self.shared:
-            if self.started or self._closed:
-                return
-            self.started = True
-        self._threads.append(_start_thread(self._links[0].run, "link"))
-        if self.saver:
-            self._threads.append(_start_thread(self._hand_over, "handover"))
-            _start_thread(self.saver.keep_saving, "saver")
+        """Starts the threads. Where there are none to be had, `close` does their work."""
+        if self.started or self._stopped or monotonic() < self._start_at:
+            return
+        self._start_at = monotonic() + RETRY_THREADS_SECONDS
+        try:
+            for job in self._deliveries + self._chores:
+                job.start()
+        except RuntimeError:
+            return  # The system is at its limit, or Python 3.12 is exiting.
+        self.started = True
 
     def count(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
@@ -96,27 +133,51 @@ class Agent:
     def save(self) -> bool:
         return self.saver is None or self.saver.save()
 
-    def leave(self) -> None:
+    def leave(self, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> None:
         """Starts to hand in the final counts."""
         with self.shared as core:
-            self.shared.reclaim_all()
             if not core.leaving:
+                self._left_at, self._patience_seconds = monotonic(), patience_seconds
+                self.shared.reclaim_all()
                 core.leave()
-        self._links[0].hurry()
+        self._wake_links()
 
     def close(self, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> bool:
         """Hands in the final counts, and says whether every event is delivered or saved."""
-        with self.shared:
-            if self._closed:
-                return True
-            self._closed = True
-        self.leave()
-        self._await_farewell(patience_seconds)
-        self._stopped = True
-        for link in list(self._links):
-            link.stop()
-        for thread in self._threads:
-            thread.join(0.1)
+        self.leave(patience_seconds)
+        # A second caller waits too, as the process may end when it returns.
+        with self._closing:
+            if not self._stopped and (self.in_use or self.shared.core.tallies):
+                self._deliver()
+            if not self._stopped:
+                self._stopped = True
+                self._wake_links()
+                self._complete = self._settle()
+            return self._complete
+
+    def fork_locks(self) -> "list[threading.RLock | threading.Lock]":
+        """Held while a thread is in a C library whose locks a child could inherit."""
+        locks = [link.fork_lock for link in self._links]
+        return [*locks, self.saver._lock] if self.saver else [*locks]
+
+    def abandon(self) -> None:
+        """For a forked child: lets go of all that is the parent's, without disturbing it."""
+        self.shared.void_tickets()
+        for link in self._links:
+            link.close_sockets()
+        if self.saver and not self._stopped:
+            self.saver.store.folder.abandon()
+
+    def _deliver(self) -> None:
+        self._start_at = 0.0
+        self.start()
+        for job in self._deliveries:
+            if not self.started:
+                job.run()
+            while (left := self._seconds_left()) > 0 and not job.ended.wait(left):
+                pass
+
+    def _settle(self) -> bool:
         with self.shared as core:
             undelivered, delivered = core.undelivered, core.done and not core.refused
         saved = self.saver is not None and self.saver.close(delivered)
@@ -129,19 +190,19 @@ class Agent:
             )
         return saved or not undelivered
 
-    def _await_farewell(self, patience_seconds: float) -> None:
-        began = time.monotonic()
-        for thread in self._threads:
-            while thread.is_alive():
-                heard = max(began, *(link.last_heard for link in list(self._links)))
-                left = min(heard + patience_seconds, began + MAX_CLOSE_SECONDS) - time.monotonic()
-                if left <= 0:
-                    return
-                thread.join(left)
+    def _seconds_left(self) -> float:
+        if self._stopped:
+            return 0.0
+        heard = max(self._left_at, *(link.last_heard for link in self._links))
+        return min(heard + self._patience_seconds, self._left_at + MAX_CLOSE_SECONDS) - monotonic()
+
+    def _wake_links(self) -> None:
+        for link in self._links:
+            link.wake()
 
     def _hand_over(self) -> None:
         """Hands in what earlier processes left in the folder, one after another."""
-        while self._leftovers and not self._stopped:
+        while self._leftovers and self._seconds_left() > 0:
             self._hand_in(self._leftovers.popleft())
 
     def _hand_in(self, snapshot: Snapshot) -> None:
@@ -151,9 +212,9 @@ class Agent:
             return saver.drop(snapshot.incarnation)
         leftover = SharedCore(self._core(snapshot, handover=True), self.shared.traffic)
         link = self._link(leftover, lambda: saver.save_leftover(leftover))
-        self._links[1:] = [link]
-        if not self._stopped:
-            link.run()
+        link.last_heard = self._links[-1].last_heard
+        self._links = [self._links[0], link]
+        link.run()
         if leftover.core.done and not leftover.core.refused:
             saver.drop(snapshot.incarnation)
         return None
@@ -163,10 +224,5 @@ class Agent:
         return SiteCore(snapshot, self.name, chance, self.options.max_counters, handover)
 
     def _link(self, shared: SharedCore, save: Callable[[], bool]) -> Link:
-        return Link(shared, self.options.coordinator, self.options.security, save)
-
-
-def _start_thread(target: Callable[[], None], name: str) -> threading.Thread:
-    thread = threading.Thread(target=target, name=f"tallywire-{name}", daemon=True)
-    thread.start()
-    return thread
+        options = self.options
+        return Link(shared, options.coordinator, options.security, save, self._seconds_left)

@@ -1,23 +1,21 @@
-"""Keeps a site connected to the coordinator, on threads of its own."""
+"""Keeps a site connected to the coordinator. All of it runs on one thread."""
 
 import contextlib
 import logging
-import queue
+import math
 import random
 import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from time import monotonic, sleep
 
-import grpc
-
+from site_agent.call import Call, CallEndedError
+from site_agent.connection import Connection, Waiter, why_unreachable
 from site_agent.shared_core import SharedCore
 from tallywire.errors import PeerError, TallywireError
-from tallywire.messages import TOTAL_MESSAGES
+from tallywire.messages import TOTAL_MESSAGES, Message
 from tallywire.names import printable
 from tallywire.wire import codec
 from tallywire.wire.address import Address
-from tallywire.wire.channels import explain, open_channel, stub
 from tallywire.wire.security import Security
 from tallywire.wire.v1 import site_pb2
 
@@ -26,106 +24,153 @@ log = logging.getLogger("tallywire.site")
 FIRST_RETRY_SECONDS = 0.1
 MAX_RETRY_SECONDS = 2.0
 RETRY_REFUSED_SECONDS = 10.0
+RETRY_SAVE_SECONDS = 1.0
 
-_SERVICE = site_pb2.DESCRIPTOR.services_by_name["SiteService"]
+_PATH = f"/{site_pb2.DESCRIPTOR.services_by_name['SiteService'].full_name}/Link"
 
 
 class Link:
-    """Uses gRPC's blocking API, which does not disturb an application's own event loop."""
-
     def __init__(
-        self, shared: SharedCore, address: Address, security: Security, save: Callable[[], bool]
+        self,
+        shared: SharedCore,
+        address: Address,
+        security: Security,
+        save: Callable[[], bool],
+        seconds_left: Callable[[], float],
     ) -> None:
-        """`save` is called before a total is told, and says whether it succeeded."""
-        self.last_heard = 0.0
-        self.complaint: str | None = None  # Why there is no connection.
+        """`save` is called before a total is told, and says whether it succeeded.
+
+        `seconds_left` is infinite until the site closes. Call `wake` when it drops.
+        """
+        self.last_heard = -math.inf
+        self.fork_lock = threading.RLock()
         self._shared = shared
         self._address = address
         self._security = security
         self._save = save
-        self._call: Any = None
-        self._stopped = False
-        self._impatient = threading.Event()
+        self._seconds_left = seconds_left
+        self._waiter: Waiter | None = None
+        self._connection: Connection | None = None
+        self._complaint: str | None = None
         self._warned_of_refusal = False
 
     def run(self) -> None:
-        """Returns when the site's goodbye has been answered, or after `stop`."""
+        """Returns when the site's goodbye has been answered, or no time is left."""
         jitter = random.Random()  # Not the shared generator, which the application may have seeded.
         pause = FIRST_RETRY_SECONDS
-        while not self._stopped:
-            started = time.monotonic()
-            self._attempt()
-            if self._shared.core.done:
-                return
-            if time.monotonic() - started > 5 * MAX_RETRY_SECONDS:
-                pause = FIRST_RETRY_SECONDS
-            if self._impatient.is_set():
-                time.sleep(0 if self._stopped else FIRST_RETRY_SECONDS)
-            else:
-                self._impatient.wait(pause * jitter.uniform(0.5, 1))
-            pause = min(2 * pause, MAX_RETRY_SECONDS)
-
-    def hurry(self) -> None:
-        """Stops backing off, as the site is about to end."""
-        self._impatient.set()
-
-    def stop(self) -> None:
-        self._stopped = True
-        self._impatient.set()
-        if (call := self._call) is not None:
-            call.cancel()
-
-    def _attempt(self) -> None:
-        accepted, over = threading.Event(), threading.Event()
-        channel = None
         try:
-            # A new channel each time, so that the name is resolved again and the back-off is ours.
-            channel = open_channel(self._address, self._security)
-            link = stub(channel, _SERVICE, "Link", raw=True)
-            call = self._call = link(self._frames(accepted, over), metadata=self._security.metadata)
-            if self._stopped:
-                return
-            # Nothing is sent, or counted as sent, until the coordinator has taken the call.
-            if any(key == "tallywire-version" for key, _ in call.initial_metadata() or ()):
-                with self._shared as core:
-                    core.connect()
-                accepted.set()
-            for frame in call:
-                self._on_frame(frame)
-                if self._shared.core.done:
+            while self._seconds_left() > 0:
+                started = monotonic()
+                complaint = self._attempt()
+                if complaint is None or self._seconds_left() <= 0:
                     return
-            self._complain(f"the coordinator at {self._address} ended the stream")
-        except grpc.RpcError as error:
-            self._complain(str(explain(error, self._address, self._security)))
+                if complaint != self._complaint:
+                    self._complaint = complaint
+                    log.warning("%s (still counting, and trying again)", complaint)
+                closing = self._seconds_left() < math.inf
+                if closing or monotonic() - started > 5 * MAX_RETRY_SECONDS:
+                    pause = FIRST_RETRY_SECONDS
+                self._pause(pause * jitter.uniform(0.5, 1))
+                pause = min(2 * pause, MAX_RETRY_SECONDS)
+        finally:
+            with self._shared:
+                self.close_sockets()
+
+    def wake(self) -> None:
+        # Under the lock, so that the descriptor cannot be closed and reused meanwhile.
+        with self._shared:
+            if self._waiter is not None:
+                self._waiter.wake()
+
+    def close_sockets(self) -> None:
+        """A forked child calls this too, or it would keep its parent's connection alive."""
+        for resource in (self._waiter, self._connection):
+            if resource is not None:
+                resource.close()
+
+    def _pause(self, seconds: float) -> None:
+        if self._waiter is None:
+            return sleep(FIRST_RETRY_SECONDS)  # The process has run out of file descriptors.
+        with contextlib.suppress(OSError):
+            self._waiter.wait(seconds)
+        return None
+
+    def _attempt(self) -> str | None:
+        """Serves one stream, and says why it failed, if it did."""
+        who = f"the coordinator at {self._address}"
+        call = None
+        try:
+            self._waiter = self._waiter or Waiter(self._seconds_left)
+            self._connection = Connection(self._waiter, self.fork_lock)
+            call = Call(self._connection)
+            call.open(self._address, self._security, _PATH)
+            self._converse(call, self._waiter)
+        except OSError as error:
+            heard = call is not None and call.heard
+            return f"cannot reach {who}: {why_unreachable(error, self._security, heard)}"
+        except CallEndedError as error:
+            return f"{who} {error}"
         except PeerError as error:
-            self._complain(f"cannot follow the coordinator at {self._address}: {error}")
+            return f"cannot follow {who}: {error}"
         except Exception as error:
             # The thread must outlive anything, such as a certificate that is being replaced.
-            self._complain(str(error) if isinstance(error, TallywireError) else repr(error))
+            return str(error) if isinstance(error, TallywireError) else repr(error)
         finally:
-            with self._shared as core:
-                over.set()
-                self._shared.reclaim_all()
-                core.disconnect()
-                self._shared.release_writer()
-            accepted.set()
-            if channel is not None:
-                channel.close()
+            with self._shared:
+                self._shared.disconnect()
+            if self._connection is not None:
+                self._connection.close()
+        return None
+
+    def _converse(self, call: Call, waiter: Waiter) -> None:
+        shared = self._shared
+        # Nothing is sent, or counted as sent, until the coordinator has taken the call.
+        while not call.headers:
+            if any(True for _ in call.exchange(math.inf)):
+                raise PeerError("it spoke before the site did")
+        if "tallywire-version" not in call.headers:
+            raise CallEndedError("is some other service; check the address")
+        with shared as core:
+            core.connect()
+        unsaved: list[Message] = []
+        save_at, reopen_at = 0.0, monotonic() + RETRY_REFUSED_SECONDS
+        while True:
+            if monotonic() >= reopen_at:
+                reopen_at = monotonic() + RETRY_REFUSED_SECONDS
+                with shared:
+                    core.retry_refused()
+            if unsaved and monotonic() >= save_at:
+                unsaved, save_at = self._send(call, unsaved), monotonic() + RETRY_SAVE_SECONDS
+            # Messages stay in the core, where they merge, for as long as they cannot leave.
+            if call.has_room and not unsaved:
+                with shared:
+                    messages = shared.take(waiter.wake)
+                unsaved, save_at = self._send(call, messages), monotonic() + RETRY_SAVE_SECONDS
+            for frame in call.exchange((save_at if unsaved else reopen_at) - monotonic()):
+                self._on_frame(frame)
+                if core.done:
+                    return
+
+    def _send(self, call: Call, messages: list[Message]) -> list[Message]:
+        """Returns them all if they tell a total that cannot be saved first."""
+        if not TOTAL_MESSAGES.isdisjoint(map(type, messages)) and not self._save():
+            return messages
+        if messages:
+            call.write(codec.encode(messages))
+        return []
 
     def _on_frame(self, frame: bytes) -> None:
         shared = self._shared
         messages = codec.decode("down", frame)
-        self.last_heard = time.monotonic()
         was_connected, incarnation = shared.core.connected, shared.core.incarnation
         with shared as core:
-            shared.traffic.record(messages)
-            if not was_connected:
-                shared.reclaim_all()
             shared.receive(messages)
             refused = next(iter(core.refused.items()), None)
-        if core.connected and not was_connected:
-            log.info("connected to the coordinator at %s", self._address)
-            self.complaint = None
+        if core.connected:
+            self.last_heard = monotonic()
+            if not was_connected:
+                log.info("connected to the coordinator at %s", self._address)
+                self._complaint = None
         if core.incarnation != incarnation:
             log.error("the coordinator has dropped this site's record; carrying on as a new site")
         if refused and not self._warned_of_refusal:
@@ -135,31 +180,3 @@ class Link:
                 refused[0].name,
                 printable(refused[1][:400]),
             )
-
-    def _frames(self, accepted: threading.Event, over: threading.Event) -> Iterator[bytes]:
-        """gRPC pulls from this when it can write, so messages merge while it cannot."""
-        shared = self._shared
-        doorbell = shared.doorbell
-        accepted.wait()
-        retry_at = time.monotonic() + RETRY_REFUSED_SECONDS
-        while True:
-            with shared as core:
-                if over.is_set():
-                    return
-                if time.monotonic() >= retry_at:
-                    retry_at = time.monotonic() + RETRY_REFUSED_SECONDS
-                    core.retry_refused()
-                messages = shared.take()
-                shared.traffic.record(messages)
-            if any(type(message) in TOTAL_MESSAGES for message in messages):
-                while not self._save():
-                    if over.wait(1.0):
-                        return
-            yield from codec.encode(messages)
-            with contextlib.suppress(queue.Empty):
-                doorbell.get(timeout=RETRY_REFUSED_SECONDS)
-
-    def _complain(self, complaint: str) -> None:
-        if complaint != self.complaint and not self._stopped:
-            self.complaint = complaint
-            log.warning("%s (still counting, and trying again)", complaint)

@@ -8,9 +8,9 @@ or back by the core.
 
 import collections
 import logging
-import queue
 import threading
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 
 from site_agent.core import RejectedError, SiteCore, Snapshot, Tally
 from tallywire.messages import MAX_TOTAL, Message
@@ -24,6 +24,14 @@ REJECT_REASONS = ("bad_name", "counter_limit", "overflow")
 Tickets = list[None]
 
 
+@dataclass(slots=True)
+class _Lease:
+    tickets: Tickets
+    # The total once every ticket is used. Being absolute, it lets `reclaim` start over after a
+    # KeyboardInterrupt without losing or repeating an event.
+    end: int
+
+
 class SharedCore:
     """Use `core` only inside a `with` block on this object."""
 
@@ -32,54 +40,59 @@ class SharedCore:
         self.traffic = traffic or Traffic()
         self.positions: dict[str, str] = {}
         self.rejected = collections.Counter(dict.fromkeys(REJECT_REASONS, 0))
-        # Rung when there is output. Unlike an Event, it is safe inside a signal handler.
-        self.doorbell: queue.SimpleQueue[None] = queue.SimpleQueue()
-        self._rung = False
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._leases: dict[Tally, tuple[Tickets, int]] = {}
+        self._leases: dict[Tally, _Lease] = {}
         self._warned: set[str] = set()
-        # A signal handler or a finalizer may count while its own thread is in the middle of the
-        # core. Those events wait until the thread is done.
-        self._depth = 0
-        self._interrupting: list[tuple[str, int]] = []
+        self._wake_link: Callable[[], None] | None = None
+        # A signal handler or a finalizer may run while its own thread is in the middle of the
+        # core. Its events wait in the list until that thread is done.
+        self.is_interrupted: Callable[[], bool] = self._lock._is_owned  # type: ignore[attr-defined]
+        self._postponed: list[tuple[str, int]] = []
 
     def __enter__(self) -> SiteCore:
         self._lock.acquire()
-        self._depth += 1
         return self.core
 
     def __exit__(self, *exception: object) -> None:
         try:
-            while self._interrupting and self._depth == 1:
-                self._count_or_reject(*self._interrupting.pop(), None)
-            if not self._rung and self.core.has_output:
-                self._rung = True
-                self.doorbell.put(None)
+            if self.core.has_output:
+                self._announce_output()
         finally:
-            self._depth -= 1
             self._lock.release()
+        if self._postponed:
+            self._count_postponed()
 
     def count(self, name: str, amount: int, tickets: Tickets | None = None) -> None:
         """Counts an event that found no ticket, and refills `tickets`."""
-        with self:
-            if self._depth > 1:
-                self._interrupting.append((name, amount))
-                return
-            reason = self._count_or_reject(name, amount, tickets)
-        if reason:
-            self._warn(reason, name)
+        if self.is_interrupted():
+            self._postponed.append((name, amount))
+            return
+        try:
+            # The bare lock, which no exception from a signal handler can leave locked.
+            with self._lock:
+                self._count(name, amount, tickets)
+        except RejectedError as error:
+            with self._lock:
+                self.rejected[error.reason] += 1
+            self._warn(error.reason, name)
+        finally:
+            if self._postponed:
+                self._count_postponed()
 
     def count_all(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None
     ) -> dict[str, str]:
         refused = {}
         with self:
+            # Waking the link can wait for the end of the batch.
+            wake_link, self._wake_link = self._wake_link, None
             for name, amount in amounts.items():
                 try:
                     self._count(name, amount, None)
                 except RejectedError as error:
                     refused[name] = error.reason
+            self._wake_link = wake_link
             for key, position in (positions or {}).items():
                 if position is None:
                     self.positions.pop(key, None)
@@ -89,25 +102,31 @@ class SharedCore:
             self._warn(reason, name)
         return refused
 
-    def receive(self, messages: Iterable[Message]) -> None:
-        """Inside a `with` block."""
+    def receive(self, messages: list[Message]) -> None:
+        """Inside a `with` block, on the link's thread."""
+        self._wake_link = None
+        self.traffic.record(messages)
+        if not self.core.connected:
+            self.reclaim_all()
         for message in messages:
             if self._leases and (tally := self.core.tally_of(message)):
                 self.reclaim(tally)
             self.core.receive(message)
         self._changed.notify_all()
 
-    def take(self) -> list[Message]:
-        """Inside a `with` block."""
-        self._rung = False
+    def take(self, wake_link: Callable[[], None]) -> list[Message]:
+        """Inside a `with` block. `wake_link` is called once, when there is more to take."""
+        messages = self.core.take()
+        self.traffic.record(messages)
+        self._wake_link = wake_link
         self._changed.notify_all()
-        return self.core.take()
+        return messages
 
-    def release_writer(self) -> None:
-        """Inside a `with` block: wakes the writer of a stream that has ended, for the last time."""
-        self.doorbell.put(None)
-        self.doorbell = queue.SimpleQueue()
-        self._rung = False
+    def disconnect(self) -> None:
+        """Inside a `with` block."""
+        self._wake_link = None
+        self.reclaim_all()
+        self.core.disconnect()
         self._changed.notify_all()
 
     def wait(self, condition: Callable[[SiteCore], object], seconds: float) -> bool:
@@ -127,38 +146,53 @@ class SharedCore:
 
     def reclaim(self, tally: Tally) -> int:
         """Inside a `with` block: takes back a counter's tickets, and counts the used ones."""
-        tickets, used = self._leases.pop(tally, ([], 0))
+        lease = self._leases.get(tally)
+        if lease is None:
+            return 0
+        tickets = lease.tickets
         try:
             while tickets:
                 tickets.pop()
-                used -= 1
+                lease.end -= 1
         except IndexError:
             pass  # An event took the last one.
-        if used:
-            self.core.feed(tally, used)
+        half = tally.half
+        used = lease.end - half.total
+        while half.total < lease.end:
+            self.core.feed(tally, lease.end - half.total)
+        del self._leases[tally]
         return used
 
-    def _count_or_reject(self, name: str, amount: int, tickets: Tickets | None) -> str | None:
-        try:
-            self._count(name, amount, tickets)
-        except RejectedError as error:
-            self.rejected[error.reason] += 1
-            return error.reason
-        return None
+    def void_tickets(self) -> None:
+        """For a forked child, in which the lock may belong to a thread that is gone."""
+        for lease in self._leases.values():
+            lease.tickets.clear()
 
     def _count(self, name: str, amount: int, tickets: Tickets | None) -> None:
         core = self.core
         if core.leaving:
             raise RejectedError("closed")
-        tally = core.tally(name)
+        tally = core.tallies.get(name) or core.tally(name)
         used = self.reclaim(tally) if tally in self._leases else 0
         core.add(tally, amount)
-        if tickets is not None and amount == 1:
+        half = tally.half
+        if amount == 1 and tickets is not None and (quiet := half.quiet) > 0:
             # Only as many as are likely to be used, since taking them back costs time.
-            room = min(tally.half.quiet, MAX_TOTAL - tally.half.total, 4 * used + 4, MAX_TICKETS)
-            if room > 0:
-                self._leases[tally] = (tickets, room)
-                tickets += [None] * room
+            room = min(quiet, MAX_TOTAL - half.total, 4 * used + 4, MAX_TICKETS)
+            self._leases[tally] = _Lease(tickets, half.total + room)
+            tickets += [None] * room
+        if self._wake_link and core.has_output:
+            self._announce_output()
+
+    def _announce_output(self) -> None:
+        if self._wake_link is not None:
+            self._wake_link()
+            self._wake_link = None
+
+    def _count_postponed(self) -> None:
+        if not self.is_interrupted():
+            for name, amount in _drained(self._postponed):
+                self.count(name, amount)
 
     def _warn(self, reason: str, name: str) -> None:
         if reason not in self._warned:
@@ -171,3 +205,13 @@ class SharedCore:
                 "closed": "the site is closed",
             }[reason]
             log.warning("not counting %r, and any like it from now on: %s", name[:200], cause)
+
+
+def _drained(events: list[tuple[str, int]]) -> Iterable[tuple[str, int]]:
+    """Empties a list that other threads may be filling or emptying too."""
+    taken = []
+    try:
+        while True:
+            taken.append(events.pop())
+    except IndexError:
+        return taken

@@ -1,18 +1,15 @@
 """Site and Counter: counting from inside a Python application."""
 
-import atexit
 import dataclasses
-import math
 import numbers
 import operator
-import os
-import sys
-import weakref
 from decimal import Decimal
+from pathlib import Path
 from typing import Any, Self
 
-from site_agent.agent import Agent, AgentOptions
+from site_agent.agent import AgentOptions
 from site_agent.core import MAX_COUNTERS
+from site_agent.lifetime import Seat
 from site_agent.shared_core import Tickets
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import check_name
@@ -25,10 +22,10 @@ _ONE = 1
 class Counter:
     """A named count at one site. Get it from `Site.counter`."""
 
-    __slots__ = ("__weakref__", "_name", "_site", "_tickets")
+    __slots__ = ("_name", "_seat", "_tickets")
 
-    def __init__(self, site: "Site", name: str) -> None:
-        self._site = site
+    def __init__(self, seat: Seat, name: str) -> None:
+        self._seat = seat
         self._name = name
         self._tickets: Tickets = []
 
@@ -44,29 +41,37 @@ class Counter:
                 pass  # Another thread took the last one.
         if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
             amount = _whole_number(amount)
-        agent = self._site._agent
-        agent.shared.count(self._name, amount, self._tickets)
+        agent = self._seat.agent
         if not agent.started:
-            self._site._start()
-        return None
+            agent = self._seat.start()
+        return agent.shared.count(self._name, amount, self._tickets)
 
     def __repr__(self) -> str:
         return f"<tallywire.Counter {self._name!r}>"
 
 
 def _whole_number(amount: Any) -> int:
-    if isinstance(amount, numbers.Real | Decimal) and not isinstance(amount, numbers.Integral):
-        if not math.isfinite(amount) or amount != math.floor(amount):
-            raise ValueError(f"cannot count {amount!r} events; give a whole number")
-        amount = math.floor(amount)
-    try:
-        number = operator.index(amount)
-    except TypeError:
-        raise TypeError(f"cannot count a {type(amount).__name__}; give a whole number") from None
-    if not 0 <= number <= MAX_TOTAL:
-        fault = "a negative number of" if number < 0 else "2^63 or more"
+    if not isinstance(amount, numbers.Real | Decimal):
+        try:
+            amount = operator.index(amount)
+        except TypeError:
+            kind = type(amount).__name__
+            raise TypeError(f"cannot count a {kind}; give a whole number") from None
+    # A Decimal's NaN raises when it is compared.
+    is_nan = amount.is_nan() if isinstance(amount, Decimal) else amount != amount
+    if not is_nan and not 0 <= amount < MAX_TOTAL + 1:
+        fault = "a negative number of" if amount < 0 else "2^63 or more"
         raise ValueError(f"cannot count {fault} events; give a whole number from 0")
-    return number
+    if is_nan or amount != int(amount):
+        raise ValueError(f"cannot count {amount!r} events; give a whole number")
+    return int(amount)
+
+
+def _pinned(security: Security) -> Security:
+    """The files are read again at each connection, perhaps after the application's chdir."""
+    paths = {name: getattr(security, name) for name in ("tls_ca", "tls_cert", "tls_key")}
+    absolute: Any = {name: Path(path).absolute() for name, path in paths.items() if path}
+    return dataclasses.replace(security, **absolute)
 
 
 class Site:
@@ -88,66 +93,31 @@ class Site:
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
     ) -> None:
-        security = Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key)
+        security = _pinned(Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key))
         address = Address.parse(coordinator)
-        self._agent = Agent(AgentOptions(address, security, name, state_dir, coins, max_counters))
-        self._counters = weakref.WeakValueDictionary[str, Counter]()
-        _open_sites[self] = None
+        self._seat = Seat(AgentOptions(address, security, name, state_dir, coins, max_counters))
+        self._max_counters = max_counters
+        self._counters: dict[str, Counter] = {}
         if state_dir is not None:
             # The folder may hold totals to hand in, whether or not there is ever an event.
-            self._start()
+            self._seat.start()
 
     def counter(self, name: str) -> Counter:
         """The counter of that name: printable text of up to 200 bytes."""
-        counter = self._counters.get(name)
+        counter = self._counters.get(name) if isinstance(name, str) else None
         if counter is None:
-            counter = self._counters.setdefault(check_name(name), Counter(self, name))
+            if len(self._counters) >= self._max_counters:
+                # Only a cache: two Counters of one name add to the same total.
+                self._counters.clear()
+            counter = self._counters.setdefault(check_name(name), Counter(self._seat, name))
         return counter
 
     def close(self) -> None:
         """Hands in the final counts. Without a coordinator, it gives up within two seconds."""
-        _open_sites.pop(self, None)
-        self._agent.close()
+        self._seat.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-    def _start(self) -> None:
-        self._agent.start()
-        # A multiprocessing worker ends through os._exit, and runs only these finalizers first.
-        if util := sys.modules.get("multiprocessing.util"):
-            util.Finalize(None, _close_all, exitpriority=-100)
-
-    def _restart_in_child(self) -> None:
-        inherited = self._agent
-        _inherited.append(inherited)
-        if inherited.saver:
-            inherited.saver.store.folder.abandon()
-        for counter in self._counters.values():
-            counter._tickets = []
-        self._agent = Agent(dataclasses.replace(inherited.options, state_dir=None))
-
-
-_open_sites: dict[Site, None] = {}
-# The parent's channels and databases, which a child must neither use nor close.
-_inherited: list[Agent] = []
-
-
-def _close_all() -> None:
-    sites = list(_open_sites)
-    for site in sites:
-        site._agent.leave()
-    for site in sites:
-        site.close()
-
-
-def _after_fork_in_child() -> None:
-    for site in list(_open_sites):
-        site._restart_in_child()
-
-
-atexit.register(_close_all)
-os.register_at_fork(after_in_child=_after_fork_in_child)
