@@ -16,7 +16,7 @@ from tallywire.cli.options import (
 )
 from tallywire.wire.address import DEFAULT_COORDINATOR
 
-_POSITIVE = click.IntRange(min=1)
+_POSITIVE = click.IntRange(min=1, max=10**9)
 
 limit_options = bundle(
     "limits",

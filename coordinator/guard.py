@@ -4,12 +4,18 @@ from typing import Any
 
 import grpc
 
+from coordinator.complaints import Complaints, peer_host
+from coordinator.runtime import clock
 from tallywire.wire.security import Right, Security
 from tallywire.wire.serving import denial
 
+# The counterpart of /healthz. Watching health holds a stream open, so that needs a token.
+_OPEN_METHOD = "/grpc.health.v1.Health/Check"
 # Whatever is not listed needs the write token.
 _NEEDED = {
-    "grpc.health.v1.Health": Right.NONE,
+    "grpc.health.v1.Health": Right.READ,
+    # Not served, but tools try it first, and go on to v1alpha only after UNIMPLEMENTED.
+    "grpc.reflection.v1.ServerReflection": Right.READ,
     "grpc.reflection.v1alpha.ServerReflection": Right.READ,
     "tallywire.wire.v1.ReadService": Right.READ,
 }
@@ -18,15 +24,19 @@ _NEEDED = {
 class Guard(grpc.aio.ServerInterceptor):
     def __init__(self, security: Security) -> None:
         self._security = security
+        self._complaints = Complaints()
 
     async def intercept_service(self, continuation: Any, handler_call_details: Any) -> Any:
-        service = handler_call_details.method.lstrip("/").partition("/")[0]
-        needed = _NEEDED.get(service, Right.WRITE)
+        method = handler_call_details.method
+        service = method.lstrip("/").partition("/")[0]
+        needed = Right.NONE if method == _OPEN_METHOD else _NEEDED.get(service, Right.WRITE)
         denied = denial(self._security, handler_call_details.invocation_metadata, needed)
         if denied is None:
             return await continuation(handler_call_details)
 
         async def refuse(requests: Any, context: Any) -> None:
+            cause = denied[1].partition(";")[0]
+            self._complaints.warn(f"refused a call from {peer_host(context)}: {cause}", clock())
             await context.abort(*denied)
 
         # The most general kind of handler, which suits a call of any kind.

@@ -1,11 +1,13 @@
 """Reading and deleting counters over gRPC."""
 
+import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
 
+from coordinator.limits import GREETING_TIMEOUT_SECONDS
 from coordinator.reads import LimitError, Reads
 from tallywire.errors import TallywireError, UnknownCounterError, UsageError
 from tallywire.reading import Reading, reading_fields
@@ -67,7 +69,11 @@ class ReadService:
                 await context.write(read_pb2.WatchResponse(reading=_wire(reading)))
 
     async def follow(self, requests: Any, context: Any) -> None:
-        request = await context.read()
+        try:
+            # Until then the stream has no place among the watchers, so nothing else bounds it.
+            request = await asyncio.wait_for(context.read(), GREETING_TIMEOUT_SECONDS)
+        except TimeoutError:
+            await context.abort(_STATUS[UsageError], "no request came to name a counter")
         if request is grpc.aio.EOF:
             return
         watch = contextlib.aclosing(self._reads.watch(request.counter))

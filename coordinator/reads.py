@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
 
 from coordinator.counter import Counter
 from coordinator.limits import COLLECTION_TIMEOUT_SECONDS, MAX_WAITING_CALLS, RECOVERY_SECONDS
@@ -12,6 +12,10 @@ from tallywire.names import check_name
 from tallywire.reading import Reading
 
 PAGE_COUNTERS = 500
+# For all watchers together, so that a crowd of them leaves the event loop to the sites.
+MAX_READINGS_PER_SECOND = 2_000
+# After a start without a state folder, a counter is unknown until one of its sites has retried.
+_FIRST_SITES_SECONDS = 3.0
 # The collection in progress may time out, and then the read's own.
 _EXACT_WAIT_SECONDS = 2 * COLLECTION_TIMEOUT_SECONDS + 2
 _SAVE_WAIT_SECONDS = 5.0
@@ -23,18 +27,19 @@ class LimitError(TallywireError):
 
 class _Places:
     def __init__(self, limit: int, refusal: str) -> None:
-        self._free = limit
+        self.taken = 0
+        self._limit = limit
         self._refusal = f"it has its limit of {limit} {refusal}"
 
     @contextlib.contextmanager
     def take(self) -> Iterator[None]:
-        if self._free <= 0:
+        if self.taken >= self._limit:
             raise LimitError(self._refusal)
-        self._free -= 1
+        self.taken += 1
         try:
             yield
         finally:
-            self._free += 1
+            self.taken -= 1
 
 
 class Reads:
@@ -53,6 +58,8 @@ class Reads:
         return counter
 
     async def get(self, name: str, exact: bool) -> Reading:
+        if exact:
+            await self._await_rebuilding(check_name(name))
         counter = self.counter(name)
         if exact and (readings := await self._collect([counter])):
             return readings[0]
@@ -60,6 +67,8 @@ class Reads:
 
     async def pages(self, exact: bool) -> AsyncIterator[list[Reading]]:
         """Every counter, by name, in pages between which the streams get their turn."""
+        if exact:
+            await self._await_rebuilding(None)
         names = sorted(self._hub.counters)
         for start in range(0, len(names), PAGE_COUNTERS):
             page = map(self._hub.counters.get, names[start : start + PAGE_COUNTERS])
@@ -83,6 +92,7 @@ class Reads:
                 if reading is not None and reading != last:
                     last = reading
                     yield reading
+                    await asyncio.sleep(self._watchers.taken / MAX_READINGS_PER_SECOND)
                 else:
                     await changed.wait()
 
@@ -103,12 +113,31 @@ class Reads:
                 COLLECTION_TIMEOUT_SECONDS,
             )
 
+    async def _await_rebuilding(self, name: str | None) -> None:
+        """Waits for the sites of an earlier run to bring back a counter, or all counters."""
+        hub, runtime = self._hub, self._runtime
+
+        def rebuilding() -> bool:
+            if name in hub.counters:
+                return False
+            if not hub.counters or name is not None:
+                return clock() < runtime.started + _FIRST_SITES_SECONDS
+            return hub.is_recovering(next(iter(hub.counters.values())), clock())
+
+        if not runtime.store.durable:
+            with self._calls.take():
+                await self._while(rebuilding)
+
+    async def _while(self, condition: Callable[[], bool]) -> None:
+        """Waits out a recovery, which each further site that returns can make longer."""
+        deadline = clock() + RECOVERY_SECONDS + 2
+        while clock() < deadline and condition():
+            await asyncio.sleep(TICK_SECONDS * 5)
+
     async def _collect(self, counters: list[Counter]) -> list[Reading]:
         hub, runtime = self._hub, self._runtime
         with self._calls.take():
-            deadline = clock() + RECOVERY_SECONDS + 2
-            while clock() < deadline and any(hub.is_recovering(c, clock()) for c in counters):
-                await asyncio.sleep(5 * TICK_SECONDS)
+            await self._while(lambda: any(hub.is_recovering(c, clock()) for c in counters))
             tickets = {c: hub.request_exact(c, clock()) for c in counters if self._exists(c)}
             runtime.flush()
             readings = [await self._result(counter, ticket) for counter, ticket in tickets.items()]

@@ -26,8 +26,9 @@ SWEEP_SECONDS = 1.0
 SAVE_SECONDS = 0.25  # For changes that nobody is waiting for.
 RETRY_SECONDS = 1.0
 
-# A topic that no counter can have as its name.
-SAVED = ""
+# Topics that no counter can have as its name.
+SAVED = "\0saved"
+HEALTH = "\0health"
 
 clock = time.monotonic
 
@@ -43,7 +44,9 @@ class Runtime:
             registry=None,
         )
         run = 1 + secrets.randbelow(2**63 - 1)
-        start = Start(run, time.time_ns() // 1000, clock(), store.durable, store.load())
+        records = store.load()
+        self.started = clock()
+        start = Start(run, time.time_ns() // 1000, self.started, store.durable, records)
         self.hub = Hub(settings, limits, start, self.collection_seconds.observe)
         self.fault: str | None = None  # Why saving fails.
         self.stopping = False
@@ -71,8 +74,7 @@ class Runtime:
         hub.ready.clear()
         if self._listeners:
             for name in hub.changed:
-                for event in self._listeners.get(name, ()):
-                    event.set()
+                self._notify(name)
         hub.changed.clear()
         if hub.busy and not self._ticking:
             self._ticking = True
@@ -139,6 +141,11 @@ class Runtime:
             while (self._unsaved or self.hub.journal.dirty) and await self._save():
                 pass
         self._disk.shutdown()
+        if self._unsaved:
+            raise TallywireError(
+                "the last changes could not be saved; make room in the state folder, "
+                "and the sites will send again what was not confirmed"
+            )
 
     async def _save(self) -> bool:
         batch = self._unsaved = self._unsaved or self.hub.journal.take()
@@ -149,14 +156,20 @@ class Runtime:
             if self.fault is None:
                 log.error("%s; until then, no counter opens and no goodbye is confirmed", error)
             self.fault = "cannot save to the state folder"
+            self._notify(HEALTH)
             return False
         if self.fault is not None:
             log.info("the state folder can be written again")
+            self._notify(HEALTH)
         self._unsaved = self.fault = None
         self.hub.journal.on_saved(batch)
-        self.hub.changed.add(SAVED)
+        self._notify(SAVED)
         self.flush()
         return True
+
+    def _notify(self, topic: str) -> None:
+        for event in self._listeners.get(topic, ()):
+            event.set()
 
     def _save_in_memory(self) -> None:
         batch = self.hub.journal.take()

@@ -20,7 +20,7 @@ from coordinator.memory_store import MemoryStore
 from coordinator.read_service import ReadService
 from coordinator.reads import Reads
 from coordinator.records import Store
-from coordinator.runtime import Runtime
+from coordinator.runtime import HEALTH, Runtime
 from coordinator.site_service import SiteService
 from coordinator.sqlite_store import SqliteStore
 from tallywire.process import stop_on_signals
@@ -50,7 +50,7 @@ def run(options: Options, on_ready: Callable[[Address, str], None] | None = None
     require_certificate_for_ca(options.security)
     options.security.check_listener(options.listen)
     options.security.check_listener(options.http)
-    store: Store = SqliteStore(options.state_dir) if options.state_dir else MemoryStore()
+    store: Store = MemoryStore() if options.state_dir is None else SqliteStore(options.state_dir)
     with contextlib.closing(store):
         uvloop.run(_serve(options, store, on_ready))
 
@@ -83,8 +83,6 @@ def _announce(options: Options, address: Address, url: str) -> None:
             "no --state-dir: a restart rebuilds the totals from the sites that are still running, "
             "and forgets deletions and the events of sites that have left or are lost"
         )
-    if options.security.token and not (options.security.tls_cert or address.is_loopback):
-        log.warning("tokens cross the network in the clear; add --tls-cert and --tls-key")
     log.info("protocol %s, epsilon %g", settings.protocol, settings.epsilon)
     log.info("gRPC on %s, HTTP on %s", address, url)
 
@@ -122,17 +120,28 @@ async def _serve_grpc(options: Options, runtime: Runtime, reads: Reads) -> Async
 
     names = [handler.service_name() for handler in handlers]
     checks = health.aio.HealthServicer()
-    for name in names:
-        await checks.set(name, health_pb2.HealthCheckResponse.SERVING)
     health_pb2_grpc.add_HealthServicer_to_server(checks, server)
     reflection.enable_server_reflection(
         [*names, health.SERVICE_NAME, reflection.SERVICE_NAME], server
     )
 
     address = bind(server, options.listen, options.security)
+    reporting = asyncio.create_task(_report_health(runtime, checks, ["", *names]))
     await server.start()
     try:
         yield address
     finally:
         runtime.stopping = True
+        reporting.cancel()
         await server.stop(grace=None)
+
+
+async def _report_health(runtime: Runtime, checks: Any, names: list[str]) -> None:
+    """Keeps gRPC's health service in step with /healthz."""
+    response = health_pb2.HealthCheckResponse
+    with runtime.listening(HEALTH) as changed:
+        while True:
+            changed.clear()
+            for name in names:
+                await checks.set(name, response.NOT_SERVING if runtime.fault else response.SERVING)
+            await changed.wait()

@@ -4,15 +4,15 @@ import asyncio
 import contextlib
 import logging
 from typing import Any
-from urllib.parse import unquote
 
 import grpc
 
+from coordinator.complaints import Complaints, peer_host
 from coordinator.limits import GREETING_TIMEOUT_SECONDS
 from coordinator.members import Ending, Stream
 from coordinator.runtime import Runtime, clock
 from tallywire.errors import PeerError, TallywireError
-from tallywire.messages import VERSION, Hello, Message
+from tallywire.messages import VERSION, FinalCount, Hello, Message
 from tallywire.wire import codec
 from tallywire.wire.serving import service_handler
 from tallywire.wire.v1 import site_pb2
@@ -35,6 +35,7 @@ _STATUS: dict[Ending, grpc.StatusCode] = {
 class SiteService:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._complaints = Complaints()
 
     def handler(self) -> Any:
         service = site_pb2.DESCRIPTOR.services_by_name["SiteService"]
@@ -43,7 +44,7 @@ class SiteService:
     async def link(self, requests: Any, context: Any) -> None:
         if len(self._runtime.writers) >= self._runtime.hub.limits.max_sites + MAX_EXTRA_STREAMS:
             await context.abort(_STATUS["limit"], "it has too many streams; raise --max-sites")
-        ending, reason = await _Session(self._runtime, context).run()
+        ending, reason = await _Session(self._runtime, self._complaints, context).run()
         if ending != "done":
             await context.abort(_STATUS[ending], reason)
 
@@ -51,13 +52,15 @@ class SiteService:
 class _Session:
     """Reads and writes on tasks of their own, so that a site that does neither can be cut off."""
 
-    def __init__(self, runtime: Runtime, context: Any) -> None:
+    def __init__(self, runtime: Runtime, complaints: Complaints, context: Any) -> None:
         self._runtime = runtime
         self._hub = runtime.hub
         self._context = context
-        host = unquote(context.peer()).partition(":")[2].rpartition(":")[0].strip("[]")
+        self._complaints = complaints
+        host = peer_host(context)
         self._stream: Stream = self._hub.connect(host)
         self._name = f"at {host}"
+        self._handover = False
         self._metered = 0  # How much of the outbox is in the traffic counts.
         self._output = asyncio.Event()
         self._ended = asyncio.Event()
@@ -76,9 +79,9 @@ class _Session:
                 task.cancel()
             del self._runtime.writers[stream]
             if stream.ending and stream.ending[0] != "done":
-                log.warning("disconnected site %s: %s", self._name, stream.ending[1])
+                self._warn(f"disconnected site {self._name}: {stream.ending[1]}")
             elif stream.member is not None and not self._runtime.stopping:
-                log.warning("site %s is stale: its stream broke", self._name)
+                self._warn(f"site {self._name} is stale: its stream broke")
             self._hub.disconnect(stream, clock())
             self._runtime.flush()
         assert stream.ending is not None
@@ -110,6 +113,8 @@ class _Session:
             messages: list[Message] | None = await self._greet()
             while messages is not None and not stream.ending:
                 now = clock()
+                if self._handover:
+                    self._check_handover(messages)
                 for message in messages:
                     hub.receive(stream, message, now)
                 self._runtime.flush()
@@ -120,7 +125,7 @@ class _Session:
         except PeerError as error:
             hub.dismiss(stream, "invalid", str(error), clock())
         except TallywireError as error:
-            log.error("%s", error)
+            self._warn(str(error))
             hub.dismiss(stream, "limit", "it cannot read its state folder", clock())
         except grpc.aio.BaseError:
             stream.end("done")
@@ -140,11 +145,28 @@ class _Session:
             raise PeerError("a stream must begin with Hello")
         hello, stream = messages[0], self._stream
         record = await self._runtime.find(hello.incarnation) if isinstance(hello, Hello) else None
+        known = isinstance(hello, Hello) and hello.incarnation in self._hub.roster.members
         self._hub.greet(stream, hello, record, self._runtime.store.has_evicted, clock())
-        if stream.member is not None:
-            self._name = stream.member.name
+        if stream.member is not None and isinstance(hello, Hello):
+            self._name, self._handover = stream.member.name, hello.handover
+            if not hello.handover and (known or (record and record.state == "lost")):
+                log.info("site %s is back", self._name)
         self._runtime.flush()
         return messages[1:]
+
+    def _check_handover(self, messages: list[Message]) -> None:
+        """A site saves before it tells, so only an old copy of its folder can hold less."""
+        for message in messages:
+            if isinstance(message, FinalCount):
+                route = self._stream.routes.get(message.counter_id)
+                if route and message.total < route[1].known:
+                    self._warn(
+                        f"site {self._name} started from an old copy of its state folder; the "
+                        "higher totals stand, but lines that it tails a second time count again"
+                    )
+
+    def _warn(self, text: str) -> None:
+        self._complaints.warn(text, clock())
 
     async def _next_frame(self) -> list[Message] | None:
         data = await self._context.read()

@@ -1,10 +1,11 @@
 """The store of a coordinator with a state folder."""
 
 import sqlite3
+from typing import Any
 
 from coordinator.limits import MAX_DELETIONS
-from coordinator.records import CounterRecord, Deletion, Records, SiteRecord
-from tallywire.state_folder import Format, StateFolder
+from coordinator.records import CounterRecord, Deletion, Records, SiteRecord, SiteState
+from tallywire.state_folder import Format, StateFolder, sealed, unsealed
 
 # Of each kind, departed and lost. The oldest make room; their totals stay in their counters.
 MAX_RETIRED_SITES = 1_000_000
@@ -19,11 +20,19 @@ FORMAT = Format(
             name TEXT NOT NULL UNIQUE,
             retired INTEGER NOT NULL,
             lost_excess INTEGER NOT NULL,
-            lost_sites INTEGER NOT NULL
+            lost_sites INTEGER NOT NULL,
+            checksum INTEGER NOT NULL
         );
-        CREATE TABLE deletions (name TEXT NOT NULL UNIQUE, generation INTEGER NOT NULL);
+        CREATE TABLE deletions (
+            name TEXT NOT NULL UNIQUE,
+            generation INTEGER NOT NULL,
+            checksum INTEGER NOT NULL
+        );
         CREATE TABLE sites (
-            incarnation TEXT NOT NULL UNIQUE, name TEXT NOT NULL, state TEXT NOT NULL
+            incarnation TEXT NOT NULL UNIQUE,
+            name TEXT NOT NULL,
+            state TEXT NOT NULL,
+            checksum INTEGER NOT NULL
         );
         CREATE INDEX sites_by_state ON sites (state);
         CREATE TABLE totals (
@@ -31,9 +40,12 @@ FORMAT = Format(
             generation INTEGER NOT NULL,
             known INTEGER NOT NULL,
             estimate INTEGER NOT NULL,
+            checksum INTEGER NOT NULL,
             PRIMARY KEY (incarnation, generation)
         ) WITHOUT ROWID;
-        CREATE INDEX totals_by_counter ON totals (generation)
+        CREATE INDEX totals_by_counter ON totals (generation);
+        -- The states whose oldest sites have ever had to make room.
+        CREATE TABLE evictions (state TEXT PRIMARY KEY)
     """,
 )
 _PRUNE_EVERY_ROWS = 10_000
@@ -51,55 +63,34 @@ class SqliteStore:
 
     def load(self) -> Records:
         with self._folder.reading() as db:
-            deletions = db.execute("SELECT name, generation FROM deletions ORDER BY rowid")
-            counters = db.execute(
-                "SELECT name, generation, retired, lost_excess, lost_sites FROM counters"
-            )
-            sites = db.execute("SELECT incarnation, name, state FROM sites WHERE state = 'active'")
-            records = Records(
+            self.has_evicted = bool(db.execute("SELECT * FROM evictions").fetchall())
+            deletions = unsealed(db.execute("SELECT * FROM deletions ORDER BY rowid"))
+            counters = unsealed(db.execute("SELECT * FROM counters"))
+            sites = unsealed(db.execute("SELECT * FROM sites WHERE state = 'active'"))
+            return Records(
                 [Deletion(*row) for row in deletions],
-                [CounterRecord(*row) for row in counters],
-                [_site(db, row) for row in sites.fetchall()],
+                [CounterRecord(name, generation, *rest) for generation, name, *rest in counters],
+                [_site(db, *row) for row in sites],
                 db.execute("SELECT count(*) FROM sites WHERE state = 'lost'").fetchone()[0],
             )
-            _check(records)
-            return records
 
     def find(self, incarnation: str) -> SiteRecord | None:
         with self._folder.reading() as db:
-            row = db.execute(
-                "SELECT incarnation, name, state FROM sites "
-                "WHERE incarnation = ? AND state != 'active'",
-                (incarnation,),
-            ).fetchone()
-            return None if row is None else _site(db, row)
+            rows = db.execute(
+                "SELECT * FROM sites WHERE incarnation = ? AND state != 'active'", (incarnation,)
+            ).fetchall()
+            return next((_site(db, *row) for row in unsealed(rows)), None)
 
     def save(self, changes: Records) -> None:
         with self._folder.transaction() as db:
             for deletion in changes.deletions:
                 _delete(db, deletion)
             db.executemany(
-                "REPLACE INTO counters VALUES (?, ?, ?, ?, ?)",
-                [
-                    (
-                        c.generation,
-                        c.name,
-                        c.retired,
-                        min(c.lost_excess, _MAX_INTEGER),
-                        c.lost_sites,
-                    )
-                    for c in changes.counters
-                ],
+                "REPLACE INTO counters VALUES (?, ?, ?, ?, ?, ?)",
+                map(_counter_row, changes.counters),
             )
             for site in changes.sites:
-                db.execute(
-                    "REPLACE INTO sites VALUES (?, ?, ?)", (site.incarnation, site.name, site.state)
-                )
-                db.executemany(
-                    "REPLACE INTO totals SELECT ?, generation, ?, ? FROM counters "
-                    "WHERE generation = ?",
-                    [(site.incarnation, *totals, g) for g, totals in site.totals.items()],
-                )
+                _save_site(db, site)
             self._rows_until_prune -= sum(site.state != "active" for site in changes.sites)
             if self._rows_until_prune < 0:
                 self._prune(db)
@@ -116,30 +107,38 @@ class SqliteStore:
             ).fetchall()
             db.executemany("DELETE FROM totals WHERE incarnation = ?", oldest)
             db.executemany("DELETE FROM sites WHERE incarnation = ?", oldest)
-            self.has_evicted |= bool(oldest)
+            if oldest:
+                db.execute("REPLACE INTO evictions VALUES (?)", (state,))
+                self.has_evicted = True
         self._rows_until_prune = min(_PRUNE_EVERY_ROWS, self._max_retired_sites)
 
 
-def _site(db: sqlite3.Connection, row: tuple[str, str, str]) -> SiteRecord:
-    incarnation, name, state = row
-    if state not in ("active", "departed", "lost"):
-        raise ValueError("a site is in an unknown state")
-    rows = db.execute(
-        "SELECT generation, known, estimate FROM totals WHERE incarnation = ?", (incarnation,)
+def _counter_row(counter: CounterRecord) -> tuple[Any, ...]:
+    excess = min(counter.lost_excess, _MAX_INTEGER)
+    return sealed(counter.generation, counter.name, counter.retired, excess, counter.lost_sites)
+
+
+def _site(db: sqlite3.Connection, incarnation: str, name: str, state: SiteState) -> SiteRecord:
+    rows = db.execute("SELECT * FROM totals WHERE incarnation = ?", (incarnation,)).fetchall()
+    totals = {generation: (known, estimate) for _, generation, known, estimate in unsealed(rows)}
+    return SiteRecord(incarnation, name, state, totals)
+
+
+def _save_site(db: sqlite3.Connection, site: SiteRecord) -> None:
+    db.execute(
+        "REPLACE INTO sites VALUES (?, ?, ?, ?)", sealed(site.incarnation, site.name, site.state)
     )
-    totals = {generation: (known, estimate) for generation, known, estimate in rows}
-    return SiteRecord(incarnation, name, state, totals)  # type: ignore[arg-type]
+    # Through `counters`, so that no total is written for a counter that has been deleted.
+    db.executemany(
+        "REPLACE INTO totals SELECT ?, ?, ?, ?, ? FROM counters WHERE generation = ?",
+        [(*sealed(site.incarnation, g, *totals), g) for g, totals in site.totals.items()],
+    )
 
 
 def _delete(db: sqlite3.Connection, deletion: Deletion) -> None:
     db.execute("DELETE FROM counters WHERE generation = ?", (deletion.generation,))
     db.execute("DELETE FROM totals WHERE generation = ?", (deletion.generation,))
-    db.execute("REPLACE INTO deletions VALUES (?, ?)", (deletion.name, deletion.generation))
+    db.execute(
+        "REPLACE INTO deletions VALUES (?, ?, ?)", sealed(deletion.name, deletion.generation)
+    )
     db.execute("DELETE FROM deletions WHERE rowid <= last_insert_rowid() - ?", (MAX_DELETIONS,))
-
-
-def _check(records: Records) -> None:
-    numbers = [n for c in records.counters for n in (c.retired, c.lost_excess, c.lost_sites)]
-    numbers += [n for site in records.sites for pair in site.totals.values() for n in pair]
-    if not all(isinstance(number, int) and number >= 0 for number in numbers):
-        raise ValueError("a total is no whole number")

@@ -50,7 +50,14 @@ agent_options = bundle(
 @address_option("--lab-listen", help="Let an adversary inject events.")
 @option("--statsd", metavar="ADDR", help="Take StatsD counters on HOST:PORT, or a socket's path.")
 @option("--statsd-split", metavar="TAG", multiple=True, help="Add this tag's value to the name.")
-@option("--tail", metavar="FILE", multiple=True, help="Count the lines of files, or of a glob.")
+@option(
+    "--tail",
+    metavar="FILE",
+    multiple=True,
+    # As a path, so that TALLYWIRE_TAIL is split at colons, as PATH is, and not at spaces.
+    type=click.Path(readable=False),
+    help="Count the lines of files, or of a glob.",
+)
 @option("--from-start", is_flag=True, help="Also count what tailed files already hold.")
 @option("--stdin", is_flag=True, help="Count the lines of standard input, and exit at its end.")
 @option(

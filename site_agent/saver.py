@@ -29,13 +29,23 @@ class Saver:
     def save(self) -> bool:
         def write() -> None:
             snapshot, positions = self._live.snapshot()
-            self.store.save(snapshot, positions, replaces=self._incarnation)
+            # After a failure, only a real write shows that the fault is over.
+            if self.fault or not self.store.holds(snapshot, positions):
+                self.store.save(snapshot, positions, replaces=self._incarnation)
             self._incarnation = snapshot.incarnation
+            if self.fault is not None:
+                log.info("the state folder can be written again")
+                self.fault = None
 
         return self._try(write)
 
     def save_leftover(self, leftover: SharedCore) -> bool:
-        return self._try(lambda: self.store.save(leftover.snapshot()[0]))
+        def write() -> None:
+            snapshot, _ = leftover.snapshot()
+            if not self.store.holds(snapshot):
+                self.store.save(snapshot)
+
+        return self._try(write)
 
     def drop(self, incarnation: str) -> None:
         self._try(lambda: self.store.drop(incarnation))
@@ -67,7 +77,4 @@ class Saver:
                     log.error("%s; until then, no count is sent", error)
                 self.fault = "cannot save to the state folder"
                 return False
-            if self.fault is not None:
-                log.info("the state folder can be written again")
-            self.fault = None
             return True

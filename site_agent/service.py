@@ -34,9 +34,10 @@ def run(
         return complete
 
     if not asyncio.run(serve_and_close()):
-        raise TallywireError(
-            "some events never reached the coordinator; --state-dir keeps them for the next start"
-        )
+        mend = "--state-dir keeps such events for the next start"
+        if agent.options.state_dir is not None:
+            mend = "they could not be saved either, so make room in the state folder"
+        raise TallywireError(f"the coordinator did not confirm the final counts; {mend}")
 
 
 async def _serve(

@@ -1,30 +1,39 @@
 """A site's state folder: the totals of its incarnations, and its sources' bookmarks.
 
 Each process is a new incarnation, and hands in those that it finds in the folder. As the
-coordinator keeps only the highest totals of an incarnation, a folder can be copied or restored
-from a backup without any event counting twice.
+coordinator keeps only the highest totals of an incarnation, the totals in a folder that was copied
+or restored from a backup never count twice.
 """
 
 import os
 import sqlite3
 
 from site_agent.core import Snapshot
-from tallywire.state_folder import Format, StateFolder
+from tallywire.state_folder import Format, StateFolder, sealed, unsealed
 
 FORMAT = Format(
     owner="site",
     application_id=0x54575331,
     version=1,
     schema="""
-        CREATE TABLE incarnations (incarnation TEXT PRIMARY KEY, previous_run TEXT NOT NULL);
+        CREATE TABLE incarnations (
+            incarnation TEXT PRIMARY KEY,
+            previous_run TEXT NOT NULL,
+            checksum INTEGER NOT NULL
+        );
         CREATE TABLE totals (
             incarnation TEXT NOT NULL,
             counter TEXT NOT NULL,
             generation INTEGER NOT NULL,
             total INTEGER NOT NULL,
+            checksum INTEGER NOT NULL,
             PRIMARY KEY (incarnation, counter)
         ) WITHOUT ROWID;
-        CREATE TABLE positions (key BLOB PRIMARY KEY, position BLOB NOT NULL) WITHOUT ROWID
+        CREATE TABLE positions (
+            key BLOB PRIMARY KEY,
+            position BLOB NOT NULL,
+            checksum INTEGER NOT NULL
+        ) WITHOUT ROWID
     """,
 )
 
@@ -50,6 +59,11 @@ class SiteStore:
             raise
         self._saved = {snapshot.incarnation: snapshot for snapshot in self.leftovers}
 
+    def holds(self, snapshot: Snapshot, positions: dict[str, str] | None = None) -> bool:
+        """Whether saving these would change nothing."""
+        same_positions = positions is None or positions == self.positions
+        return same_positions and self._saved.get(snapshot.incarnation) == snapshot
+
     def save(
         self, snapshot: Snapshot, positions: dict[str, str] | None = None, replaces: str = ""
     ) -> None:
@@ -57,30 +71,32 @@ class SiteStore:
         name = snapshot.incarnation
         old = self._saved.get(name)
         positions = self.positions if positions is None else positions
-        if old == snapshot and positions == self.positions:
-            return
         old_totals = old.totals if old else {}
         with self.folder.transaction() as db:
             if replaces != name:
                 _drop(db, replaces)
             db.execute(
-                "REPLACE INTO incarnations VALUES (?, ?)", (name, str(snapshot.previous_run))
+                "REPLACE INTO incarnations VALUES (?, ?, ?)",
+                sealed(name, str(snapshot.previous_run)),
             )
             db.executemany(
                 "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
                 [(name, counter) for counter in old_totals.keys() - snapshot.totals.keys()],
             )
             db.executemany(
-                "REPLACE INTO totals VALUES (?, ?, ?, ?)",
-                [(name, c, *pair) for c, pair in snapshot.totals.items() - old_totals.items()],
+                "REPLACE INTO totals VALUES (?, ?, ?, ?, ?)",
+                [
+                    sealed(name, c, *pair)
+                    for c, pair in snapshot.totals.items() - old_totals.items()
+                ],
             )
             db.executemany(
                 "DELETE FROM positions WHERE key = ?",
                 [(_blob(key),) for key in self.positions.keys() - positions.keys()],
             )
             db.executemany(
-                "REPLACE INTO positions VALUES (?, ?)",
-                [(_blob(k), _blob(v)) for k, v in positions.items() - self.positions.items()],
+                "REPLACE INTO positions VALUES (?, ?, ?)",
+                [sealed(_blob(k), _blob(v)) for k, v in positions.items() - self.positions.items()],
             )
         self._saved[name], self.positions = snapshot, positions
 
@@ -91,13 +107,14 @@ class SiteStore:
 
     def _load(self) -> tuple[list[Snapshot], dict[str, str]]:
         with self.folder.reading() as db:
-            rows = db.execute("SELECT incarnation, previous_run FROM incarnations ORDER BY rowid")
+            rows = unsealed(db.execute("SELECT * FROM incarnations ORDER BY rowid"))
             snapshots = {name: Snapshot(name, int(run)) for name, run in rows}
-            for name, counter, generation, total in db.execute("SELECT * FROM totals"):
-                if name not in snapshots or total < 0 or generation < 0:
-                    raise ValueError("a total is impossible")
+            for name, counter, generation, total in unsealed(db.execute("SELECT * FROM totals")):
+                if name not in snapshots:
+                    raise ValueError("a total belongs to no incarnation")
                 snapshots[name].totals[counter] = (generation, total)
-            positions = {_text(k): _text(v) for k, v in db.execute("SELECT * FROM positions")}
+            rows = unsealed(db.execute("SELECT * FROM positions"))
+            positions = {_text(key): _text(position) for key, position in rows}
         return list(snapshots.values()), positions
 
 

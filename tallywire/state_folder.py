@@ -4,15 +4,20 @@ import fcntl
 import os
 import sqlite3
 import struct
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from tallywire.errors import TallywireError
+from tallywire.errors import TallywireError, UsageError
+from tallywire.names import printable
 
 FILE_NAME = "state.sqlite3"
 _MAGIC = b"SQLite format 3\0"
+# How long to wait for another program that has the file open, such as one that backs it up.
+_BUSY_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,11 +28,27 @@ class Format:
     schema: str
 
 
+def sealed(*values: str | bytes | int) -> tuple[Any, ...]:
+    """A row with its checksum. SQLite checks a file's structure, but not the values in it."""
+    return (*values, zlib.crc32(ascii(values).encode()))
+
+
+def unsealed(rows: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
+    """The rows without their checksums. Use it inside `StateFolder.reading`."""
+    for row in rows:
+        if sealed(*row[:-1]) != row:
+            raise ValueError("a row does not match its checksum")
+        yield row[:-1]
+
+
 class StateFolder:
     """One thread at a time may use it."""
 
     def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
-        self.path = Path(path).absolute()
+        if not os.fspath(path):
+            # As from a shell variable that is not set. Path would take it for the current folder.
+            raise UsageError("the state folder's name is empty; name a folder")
+        self.path = Path(os.path.expanduser(path)).absolute()  # noqa: PTH111 (Path's can raise)
         self._format = format
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -44,8 +65,8 @@ class StateFolder:
     def reading(self) -> Iterator[sqlite3.Connection]:
         try:
             yield self._db
-        except (sqlite3.Error, ValueError, TypeError) as error:
-            raise self.damaged(str(error)) from None
+        except (sqlite3.Error, ValueError) as error:
+            raise self._unreadable(error) from None
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -57,12 +78,6 @@ class StateFolder:
                 f"cannot save to the state folder {self.path}: {error}; "
                 "free some space, or repair it"
             ) from None
-
-    def damaged(self, cause: str) -> TallywireError:
-        return TallywireError(
-            f"the state folder {self.path} is damaged ({cause}) and was left as it is; "
-            "restore it from a backup, or move it away to start afresh"
-        )
 
     def close(self) -> None:
         self._db.close()
@@ -79,30 +94,27 @@ class StateFolder:
             if not file.exists():
                 self._create(file)
             self._check_header(file)
+            db = sqlite3.connect(file, timeout=_BUSY_SECONDS, check_same_thread=False)
         except BlockingIOError:
-            raise TallywireError(
-                f"the state folder {self.path} is in use by another process; "
-                "stop that one, or give each its own folder"
-            ) from None
+            raise self._in_use() from None
         except (OSError, sqlite3.Error) as error:
             raise self._unusable(error) from None
-        db = sqlite3.connect(file, check_same_thread=False)
         try:
-            verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
+            self._check_contents(db)
+            # A rollback journal, unlike a write-ahead log, keeps all that is saved in the one file.
+            db.execute("PRAGMA journal_mode = TRUNCATE")
+            db.execute("PRAGMA synchronous = FULL")
         except (sqlite3.Error, ValueError) as error:
-            verdict = str(error)
-        if verdict != "ok":
             db.close()
-            raise self.damaged(" ".join(verdict.split()))
-        # A rollback journal, unlike a write-ahead log, keeps all that is saved in the one file.
-        db.execute("PRAGMA journal_mode = TRUNCATE")
-        db.execute("PRAGMA synchronous = FULL")
+            raise self._unreadable(error) from None
         return db
 
     def _create(self, file: Path) -> None:
         """Builds it under another name, so that an empty file always means damage."""
         draft = file.with_suffix(".new")
         draft.unlink(missing_ok=True)
+        # The journal of a file that was moved away would be rolled back into the new one.
+        file.with_name(f"{file.name}-journal").unlink(missing_ok=True)
         with closing(sqlite3.connect(draft)) as db:
             db.executescript(
                 f"PRAGMA journal_mode = OFF; BEGIN; {self._format.schema};"
@@ -116,7 +128,7 @@ class StateFolder:
         with file.open("r+b") as stream:
             header = stream.read(100)
         if len(header) < 100 or not header.startswith(_MAGIC):
-            raise self.damaged(f"{FILE_NAME} is no SQLite file")
+            raise self._damaged(f"{FILE_NAME} is no SQLite file")
         version, _, application_id = struct.unpack_from(">III", header, 60)
         if application_id != self._format.application_id:
             raise TallywireError(
@@ -129,10 +141,51 @@ class StateFolder:
                 f"this one reads {self._format.version}); upgrade Tallywire"
             )
         if version < 1:
-            raise self.damaged("it has no format version")
+            raise self._damaged("it has no format version")
+
+    def _check_contents(self, db: sqlite3.Connection) -> None:
+        verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise ValueError(verdict)
+        with closing(sqlite3.connect(":memory:")) as model:
+            model.executescript(self._format.schema)
+            if not _columns(model) <= _columns(db):
+                raise ValueError("a table or a column is missing")
+
+    def _unreadable(self, error: Exception) -> TallywireError:
+        code = getattr(error, "sqlite_errorname", "")
+        if code.startswith("SQLITE_BUSY"):
+            return self._in_use()
+        if code.startswith(("SQLITE_IOERR", "SQLITE_FULL", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
+            return self._unusable(error)
+        return self._damaged(str(error))
+
+    def _damaged(self, cause: str) -> TallywireError:
+        cause = printable(" ".join(cause.split())[:200])
+        return TallywireError(
+            f"the state folder {self.path} is damaged ({cause}) and was left as it is; "
+            "restore it from a backup, or move it away to start afresh"
+        )
+
+    def _in_use(self) -> TallywireError:
+        return TallywireError(
+            f"the state folder {self.path} is in use by another process; "
+            "stop that one, or give each its own folder"
+        )
 
     def _unusable(self, error: Exception) -> TallywireError:
         cause = getattr(error, "strerror", None) or error
+        if isinstance(error, FileExistsError):
+            cause = "it is a file"
         return TallywireError(
             f"cannot use {self.path} as a state folder: {cause}; name a folder that can be written"
         )
+
+
+def _columns(db: sqlite3.Connection) -> set[tuple[object, ...]]:
+    return set(
+        db.execute(
+            "SELECT t.name, c.cid, c.name, c.type, c.pk "
+            "FROM sqlite_master AS t, pragma_table_info(t.name) AS c WHERE t.type = 'table'"
+        )
+    )

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 
@@ -17,6 +16,8 @@ from tallywire.wire.security import Right, Security
 from tallywire.wire.serving import cannot_listen
 from tallywire.wire.traffic import Cost
 
+# Longer than the usual time between two scrapes. aiohttp would keep a connection for an hour.
+IDLE_SECONDS = 75.0
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 # Takes a copy of the state at once, and returns what turns that copy into metrics.
@@ -52,7 +53,7 @@ def make_app(
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path != "/healthz":
+        if request.match_info.handler is not healthz:
             if security.checks_certificates and not request.get_extra_info("peercert"):
                 raise web.HTTPForbidden(text="a client certificate is needed\n")
             if security.right_of(request.headers.get("Authorization")) < Right.READ:
@@ -89,15 +90,18 @@ async def serve_http(
     security.check_listener(address)
     # aiohttp logs a malformed request with its headers, and so with any token in them.
     silent = logging.Logger("tallywire.http", logging.CRITICAL)
-    runner = web.AppRunner(app, access_log=None, logger=silent, shutdown_timeout=0.5)
+    runner = web.AppRunner(
+        app, access_log=None, logger=silent, shutdown_timeout=0.5, keepalive_timeout=IDLE_SECONDS
+    )
     await runner.setup()
     try:
         context = security.ssl_context() if security.tls_cert else None
         try:
             await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-            raise cannot_listen(address, cause.lower()) from None
-        yield f"{'https' if context else 'http'}://{Address(address.host, runner.addresses[0][1])}"
+            raise cannot_listen(address, error) from None
+        bound = Address(address.host, runner.addresses[0][1])
+        security.warn_if_overheard(bound)
+        yield f"{'https' if context else 'http'}://{bound}"
     finally:
         await runner.cleanup()

@@ -1,8 +1,9 @@
 """The commands `get`, `watch` and `delete`."""
 
-import contextlib
 import json
+import os
 import signal
+import sys
 
 import click
 
@@ -38,9 +39,10 @@ def _show(reading: Reading, as_json: bool) -> None:
 def _why_inexact(readings: list[Reading]) -> str:
     first = readings[0]
     others = f" (and {len(readings) - 1} more)" if len(readings) > 1 else ""
-    cause = f"{first.stale_sites} stale and {first.lost_sites} lost sites did not answer"
-    if not first.stale_sites and not first.lost_sites:
-        cause = "sites are still reconnecting after a restart"
+    cause = "not every site has answered yet; try again in a few seconds"
+    if first.stale_sites or first.lost_sites:
+        missing = f"{first.stale_sites} stale, {first.lost_sites} lost"
+        cause = f"it holds the last estimates of sites that did not answer ({missing})"
     return f"{printable(first.counter)}{others} is not exact: {cause}"
 
 
@@ -75,13 +77,19 @@ def watch(
 ) -> None:
     """Prints the reading of COUNTER whenever it changes."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Being stopped is the normal end of a watch, unless a script is waiting for a total.
-    stopping = (KeyboardInterrupt,) if until is None else ()
-    with contextlib.suppress(*stopping), client_for(coordinator, security) as client:
-        for reading in client.watch(counter):
-            _show(reading, as_json)
-            if until is not None and reading.low >= until:
-                return
+    try:
+        with client_for(coordinator, security) as client:
+            for reading in client.watch(counter):
+                _show(reading, as_json)
+                if until is not None and reading.low >= until:
+                    return
+    except (KeyboardInterrupt, BrokenPipeError) as stop:
+        # Being stopped is the normal end of a watch, unless a script is waiting for a total.
+        if until is not None:
+            raise
+        if isinstance(stop, BrokenPipeError):
+            # What could not be written would fail again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @click.command()

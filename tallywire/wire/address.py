@@ -11,6 +11,17 @@ DEFAULT_COORDINATOR = "127.0.0.1:7420"
 _FORM = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.%\w]+)\]|(?P<host>[\w.-]*)):(?P<port>[0-9]{1,5})")
 
 
+def _is_host(ipv6: str | None, name: str) -> bool:
+    try:
+        if ipv6:
+            ipaddress.IPv6Address(ipv6)
+        else:
+            name.encode("idna")  # As the resolver will, which refuses an empty or overlong label.
+    except ValueError:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
 class Address:
     host: str
@@ -20,7 +31,7 @@ class Address:
     def parse(cls, text: str) -> "Address":
         """Reads HOST:PORT. An empty host stands for every interface."""
         match = _FORM.fullmatch(text.strip())
-        if not match or int(match["port"]) > 65535:
+        if not match or int(match["port"]) > 65535 or not _is_host(match["ipv6"], match["host"]):
             raise UsageError(
                 f"{text[:80]!r} is no address; write HOST:PORT, such as {DEFAULT_COORDINATOR}"
             )

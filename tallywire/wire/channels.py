@@ -109,10 +109,14 @@ def _why_unreachable(details: str, security: Security) -> str:
 
     if mentions("connection refused"):
         return "connection refused; start it, or check the address"
-    if mentions("resolv", "dns", "lookup"):
+    if mentions("errors resolving", "dns resolution", "lookup failed"):
         return "its name does not resolve; check the address"
     if mentions("peer name", "hostname verification"):
         return "its TLS certificate is for another name; connect by a name that it lists"
+    if mentions("certificate has expired"):
+        return "its TLS certificate is not trusted (certificate has expired); renew it"
+    if mentions("http1.x server", "alpn"):
+        return "it speaks HTTP, not gRPC; give the address of --listen, not that of --http"
     if mentions("certificate_verify_failed", "certificate verify failed"):
         return "its TLS certificate is not trusted; check --tls-ca"
     if mentions("wrong_version_number", "wrong version number"):

@@ -6,6 +6,7 @@ import codecs
 import enum
 import hashlib
 import hmac
+import logging
 import os
 import ssl
 from dataclasses import dataclass, field
@@ -13,6 +14,8 @@ from pathlib import Path
 
 from tallywire.errors import UsageError
 from tallywire.wire.address import Address
+
+log = logging.getLogger("tallywire")
 
 MAX_TOKEN_BYTES = 1024
 MAX_PEM_BYTES = 4 << 20
@@ -31,12 +34,23 @@ def _read(path: PathLike, what: str, limit: int) -> bytes:
         with Path(path).open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
-        # Not named in full: it might be the secret itself, given in place of its file.
-        shown = f" {path}" if os.sep in str(path) or Path(path).suffix else ""
-        raise UsageError(f"cannot read the {what}{shown}: {error.strerror}") from None
+        shown = f" {path}" if _is_surely_a_path(path) else ""
+        raise UsageError(
+            f"cannot read the {what}{shown}: {str(error.strerror).lower()}; "
+            "give the path of a file that this user can read"
+        ) from None
     if len(data) > limit:
         raise UsageError(f"the {what} {path} is larger than {limit} bytes; is it the right file?")
     return data
+
+
+def _is_surely_a_path(path: PathLike) -> bool:
+    """A secret may have been given in place of its file, and many hold slashes or dots."""
+    folder = Path(path).parent
+    try:
+        return Path(path).exists() or (bool(folder.name) and folder.is_dir())
+    except OSError:
+        return False
 
 
 def read_token(path: PathLike | None) -> str | None:
@@ -92,9 +106,13 @@ class Security:
 
     def pems(self) -> tuple[bytes | None, bytes | None, bytes | None]:
         """The authority, the key and the certificate, read afresh so that renewals take effect."""
+        files = {"authority": self.tls_ca, "key": self.tls_key, "certificate": self.tls_cert}
+        # OpenSSL skips a byte-order mark, but gRPC would take the file for empty.
         ca, key, cert = (
-            None if path is None else _read(path, "TLS file", MAX_PEM_BYTES)
-            for path in (self.tls_ca, self.tls_key, self.tls_cert)
+            None
+            if path is None
+            else _read(path, f"TLS {part}", MAX_PEM_BYTES).replace(codecs.BOM_UTF8, b"")
+            for part, path in files.items()
         )
         return ca, key, cert
 
@@ -108,14 +126,16 @@ class Security:
                 # Optional, because /healthz is open. The other routes insist.
                 context.verify_mode = ssl.CERT_OPTIONAL
         except ssl.SSLError:
-            raise UsageError(f"{self.tls_ca} holds no certificate in PEM form") from None
+            raise UsageError(
+                f"{self.tls_ca} holds no certificate; give the authority's in PEM form, as UTF-8"
+            ) from None
         try:
             if self.tls_cert is not None:
                 context.load_cert_chain(self.tls_cert, self.tls_key, password="")
         except ssl.SSLError:
             raise UsageError(
                 f"{self.tls_cert} and {self.tls_key} are not a certificate and its key; "
-                "give both in PEM form, without a passphrase"
+                "give both in PEM form, as UTF-8 and without a passphrase"
             ) from None
         return context
 
@@ -125,6 +145,11 @@ class Security:
                 f"{address} is open to the network; give --token-file, or --tls-cert, --tls-key "
                 "and --tls-ca for client certificates, or --insecure"
             )
+
+    def warn_if_overheard(self, address: Address) -> None:
+        """For a listener that has just started."""
+        if self.token and not (self.tls_cert or address.is_loopback):
+            log.warning("tokens reach %s in the clear; add --tls-cert and --tls-key", address)
 
     def right_of(self, authorization: str | None) -> Right:
         """What an Authorization header allows: a bearer token, or a token as a Basic password."""

@@ -1,5 +1,7 @@
 """Listening over gRPC."""
 
+import errno
+import os
 import socket
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -84,17 +86,35 @@ def denial(
 def bind(server: Any, address: Address, security: Security) -> Address:
     """Makes a server listen, and returns the address with the port that it got."""
     security.check_listener(address)
+    faults = _bind_faults(address)
+    # gRPC is content with any one of a name's addresses, even if another server has the rest.
+    for fault in faults:
+        if fault.errno == errno.EADDRINUSE:
+            raise cannot_listen(address, fault)
     try:
         if security.tls_cert is None:
-            return Address(address.host, server.add_insecure_port(str(address)))
-        ca, key, cert = security.pems()
-        credentials = grpc.ssl_server_credentials([(key or b"", cert or b"")], ca, ca is not None)
-        return Address(address.host, server.add_secure_port(str(address), credentials))
+            port = server.add_insecure_port(str(address))
+        else:
+            ca, key, cert = security.pems()
+            pair = (key or b"", cert or b"")
+            credentials = grpc.ssl_server_credentials([pair], ca, ca is not None)
+            port = server.add_secure_port(str(address), credentials)
     except RuntimeError:
-        raise cannot_listen(address, _bind_fault(address)) from None
+        if security.tls_cert is not None and not faults:
+            raise UsageError(
+                f"gRPC cannot serve with {security.tls_cert}; use an RSA or a P-256 key"
+            ) from None
+        raise cannot_listen(address, faults[0] if faults else OSError()) from None
+    bound = Address(address.host, port)
+    security.warn_if_overheard(bound)
+    return bound
 
 
-def cannot_listen(address: Address, cause: str) -> TallywireError:
+def cannot_listen(address: Address, error: OSError) -> TallywireError:
+    if isinstance(error, socket.gaierror):
+        cause = "its name does not resolve"
+    else:
+        cause = os.strerror(error.errno).lower() if error.errno else "it cannot be bound"
     return TallywireError(f"cannot listen on {address}: {cause}; choose another address")
 
 
@@ -105,11 +125,16 @@ def require_certificate_for_ca(security: Security) -> None:
         )
 
 
-def _bind_fault(address: Address) -> str:
+def _bind_faults(address: Address) -> list[OSError]:
     """gRPC does not say why it could not bind, so ask the system."""
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        socket.create_server((address.host, address.port), family=family).close()
+        places = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
     except OSError as error:
-        return (error.strerror or str(error)).partition(" (while")[0].lower()
-    return "gRPC could not bind it"
+        return [error]
+    faults = []
+    for family, _, _, _, place in places:
+        try:
+            socket.create_server(place, family=family).close()
+        except OSError as error:
+            faults.append(error)
+    return faults
