@@ -24,20 +24,17 @@ class Collector:
 
     def __init__(self, protocol: CoordinatorHalf) -> None:
         self._protocol = protocol
-        self._owed: dict[Account, type[Message]] = {}
+        self.owed: dict[Account, type[Message]] = {}
         self.overdue: set[Account] = set()
         self.current: Collection | None = None
 
     @property
     def expecting(self) -> bool:
         """Whether a site that is not overdue owes an answer."""
-        return len(self._owed) > len(self.overdue)
-
-    def owed_by(self, account: Account) -> type[Message] | None:
-        return self._owed.get(account)
+        return len(self.owed) > len(self.overdue)
 
     def expect(self, account: Account, answer: type[Message]) -> None:
-        self._owed[account] = answer
+        self.owed[account] = answer
 
     def wait_for(self, account: Account) -> None:
         if self.current:
@@ -48,11 +45,11 @@ class Collector:
         online = self._protocol.books.online
         collection.waiting = online.keys() - self.overdue
         if exact:
-            collection.behind = set(self._owed)
-        return self._ask([account for account in online if account not in self._owed], exact)
+            collection.behind = set(self.owed)
+        return self._ask([account for account in online if account not in self.owed], exact)
 
     def on_answer(self, account: Account, answer: Message) -> list[Outgoing]:
-        if self._owed.get(account) is not type(answer):
+        if self.owed.get(account) is not type(answer):
             raise PeerError(f"nobody asked for this {type(answer).__name__}")
         ask_again = self.current is not None and account in self.current.behind
         self.forget(account)
@@ -62,7 +59,7 @@ class Collector:
         return []
 
     def forget(self, account: Account) -> None:
-        self._owed.pop(account, None)
+        self.owed.pop(account, None)
         self.overdue.discard(account)
         if self.current:
             self.current.waiting.discard(account)
@@ -74,17 +71,18 @@ class Collector:
         if collection is None:
             return None
         if collection.waiting:
+            waited = now - collection.started
+            if waited < COLLECTION_GRACE_SECONDS:
+                return None
             overrun = self._protocol.progress - collection.progress_at_start >= 1
-            hurried = overrun and not collection.exact
-            patience = COLLECTION_GRACE_SECONDS if hurried else COLLECTION_TIMEOUT_SECONDS
-            if now - collection.started < patience:
+            if waited < COLLECTION_TIMEOUT_SECONDS and (collection.exact or not overrun):
                 return None
         self.overdue |= collection.waiting
         self.current = None
         return collection
 
     def _ask(self, accounts: list[Account], exact: bool) -> list[Outgoing]:
-        self._owed.update(dict.fromkeys(accounts, ExactCount if exact else ReportCount))
+        self.owed.update(dict.fromkeys(accounts, ExactCount if exact else ReportCount))
         if exact:
             return [(account, ExactRequest(account.counter_id)) for account in accounts]
         return self._protocol.count_requests(accounts)

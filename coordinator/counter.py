@@ -14,7 +14,6 @@ from tallywire.messages import (
     Message,
     OpeningCount,
     ReportCount,
-    ReportSample,
     ReportTotal,
 )
 from tallywire.protocols.base import unexpected
@@ -58,11 +57,7 @@ class Counter:
         self._left_stale = 0  # Sites that left in that state.
         self._exact_due = math.inf
         self._exact_started = -math.inf
-
-    @property
-    def busy(self) -> bool:
-        """Whether time alone can make something happen, so that it needs `advance`."""
-        return self._collector.current is not None or self._exact_due < math.inf
+        self.busy = False  # Whether time alone can make something happen, as of the last `advance`.
 
     @property
     def at_rest(self) -> bool:
@@ -113,9 +108,11 @@ class Counter:
         self.stale[account] = now
         return account
 
-    def join(self, account: Account, counter_id: int) -> None:
+    def join(self, account: Account, counter_id: int, now: float) -> None:
         account.counter_id = counter_id
         self.books.online[account] = None
+        if account in self.stale:
+            self.stale[account] = now  # It is back, and gets the full time to answer.
         self._collector.expect(account, OpeningCount)
         if account not in self._new:
             self._collector.wait_for(account)
@@ -151,41 +148,41 @@ class Counter:
         return min(max(estimate, account.known), MAX_TOTAL)
 
     def receive(self, account: Account, message: Message, now: float) -> list[Outgoing]:
-        if isinstance(message, ReportCount):
-            unit = 1 << account.unit_exponent
-            # Rounded by less than a unit, so the site has counted at least this much.
-            at_least = max(0, (message.count - 1) * unit + 1)
-            return self._on_count(account, message, message.count * unit, at_least)
-        if isinstance(message, OpeningCount):
+        # `type(...) is`, as this runs for every message and isinstance is slower.
+        if type(message) is ReportCount:
+            return self._on_count(account, message, message.count, 1 << account.unit_exponent)
+        if type(message) is OpeningCount:
             return self._on_opening_count(account, message, now)
-        if self._collector.owed_by(account) is OpeningCount:
+        if self._collector.owed.get(account) is OpeningCount:
             raise unexpected(message)
-        if isinstance(message, ReportSample):
-            return self.protocol.on_report(account, message)
-        if isinstance(message, ExactCount):
-            return self._on_count(account, message, message.total, message.total)
-        if isinstance(message, FinalCount | ReportTotal):
+        if type(message) is ExactCount:
+            return self._on_count(account, message, message.total, 1)
+        if type(message) is FinalCount:
             self._check(account, message.total)
-        if isinstance(message, FinalCount):
             self.books.learn(account, message.total)
             return []
+        if type(message) is ReportTotal:
+            self._check(account, message.total)
         return self.protocol.on_report(account, message)
 
     def advance(self, now: float) -> list[Outgoing]:
         """Starts and ends the collections that are due. Called after anything else changes."""
         outgoing: list[Outgoing] = []
+        collector = self._collector
         while True:
-            if self._collector.current is not None:
-                collection = self._collector.finish(now)
+            if collector.current is not None:
+                collection = collector.finish(now)
                 if collection is None:
+                    self.busy = True
                     return outgoing
                 outgoing += self._swap(collection, now)
             elif now >= self._exact_due or not (self.books.online or self.books.settled):
                 self._exact_due, self._exact_started = math.inf, now
-                outgoing += self._collector.start(exact=True, now=now)
+                outgoing += collector.start(exact=True, now=now)
             elif self.protocol.progress >= 1:
-                outgoing += self._collector.start(exact=False, now=now)
+                outgoing += collector.start(exact=False, now=now)
             else:
+                self.busy = self._exact_due < math.inf
                 return outgoing
 
     def _on_opening_count(
@@ -203,12 +200,15 @@ class Counter:
         self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
         return outgoing
 
-    def _on_count(
-        self, account: Account, message: Message, count: int, at_least: int
-    ) -> list[Outgoing]:
+    def _on_count(self, account: Account, message: Message, units: int, unit: int) -> list[Outgoing]:
+        count = units * unit
+        # Rounded by less than a unit, so the site has counted at least this much.
+        at_least = count - unit + 1
         self._check(account, at_least)
         outgoing = self._collector.on_answer(account, message)
         self.books.learn(account, at_least)
+        if unit == 1:
+            count = account.known  # An old copy of a state folder tells less than is known.
         if not self.protocol.holds_counts:
             return outgoing + self._take_count(account, count)
         self.books.hold(account, count)
@@ -250,9 +250,9 @@ class Counter:
         self._exact_due = min(self._exact_due, max(now, self._exact_started + interval))
 
     def _check(self, account: Account, total: int) -> None:
-        if total > MAX_TOTAL:
-            raise PeerError(f"the total {total} overflows 63 bits")
         if self.books.known - account.known + total > MAX_TOTAL:
+            if total > MAX_TOTAL:
+                raise PeerError(f"the total {total} overflows 63 bits")
             raise CounterFullError
 
     def _reading(self, estimate: int, exact: bool) -> Reading:

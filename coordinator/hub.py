@@ -73,7 +73,7 @@ class Hub:
         """Handles a stream's first message.
 
         `record` is what the store has just said of the incarnation, and `evicted` whether the store
-        has dropped any record in this run.
+        has ever dropped a record.
         """
         stream.handled += 1
         if not isinstance(hello, m.Hello):
@@ -83,7 +83,7 @@ class Hub:
         member = self.roster.members.get(hello.incarnation)
         if member is None:
             record = self.journal.retired.get(hello.incarnation, record)
-            if record is None and evicted and hello.previous_run == self._welcome.run:
+            if record is None and evicted and self._was_on_record(hello):
                 stream.send(m.Forgotten())
                 return stream.end("done")
             if len(self.roster.members) + len(self.journal.retired) >= self.limits.max_sites:
@@ -99,6 +99,9 @@ class Hub:
             self.dismiss(member.stream, "replaced", "the site connected again", now)
         member.stream, stream.member = stream, member
         member.lab_address = hello.lab_address
+        if self.journal.durable:
+            # Saved first, so that a welcomed site with no record can only have been dropped.
+            return self._send_after_save(stream, self._welcome)
         return stream.send(self._welcome)
 
     def receive(self, stream: Stream, message: m.Message, now: float) -> None:
@@ -107,7 +110,7 @@ class Hub:
             return
         stream.handled += 1
         try:
-            if isinstance(message, m.Open):
+            if type(message) is m.Open:
                 self._open(stream, member, message, now)
             elif isinstance(message, m.CounterMessage):
                 self._route(stream, member, message, now)
@@ -192,6 +195,12 @@ class Hub:
                 streams.append(stream)
         return streams
 
+    def _was_on_record(self, hello: m.Hello) -> bool:
+        """A state folder holds the sites of earlier runs too."""
+        if self.journal.durable:
+            return hello.previous_run != 0
+        return hello.previous_run == self._welcome.run
+
     def _open(self, stream: Stream, member: Member, message: m.Open, now: float) -> None:
         counter_id, name = message.counter_id, message.name
         if counter_id != stream.next_id:
@@ -204,7 +213,8 @@ class Hub:
         if self.catalog.is_void(name, message.generation):
             self._send_after_save(stream, m.Deleted(counter_id))
         elif account is None and (refusal := self._refusal(counter)):
-            stream.send(m.Refused(counter_id, refusal))
+            # Like every answer to Open, so that it cannot overtake Welcome.
+            self._send_after_save(stream, m.Refused(counter_id, refusal))
         else:
             counter = counter or self.catalog.create(name)
             if account is None:
@@ -213,7 +223,7 @@ class Hub:
             elif account in counter.books.online:
                 raise PeerError("a counter was opened twice")
             route = stream.routes[counter_id] = (counter, account)
-            counter.join(account, counter_id)
+            counter.join(account, counter_id, now)
             self._touch(counter, now)
 
             def attach() -> None:
@@ -245,7 +255,8 @@ class Hub:
         if account.outlet is None:
             raise unexpected(message)
         try:
-            _deliver(counter.receive(account, message, now))
+            if outgoing := counter.receive(account, message, now):
+                _deliver(outgoing)
         except CounterFullError:
             del stream.routes[message.counter_id]
             counter.detach(account, now)

@@ -11,7 +11,7 @@ from coordinator.limits import GREETING_TIMEOUT_SECONDS
 from coordinator.reads import LimitError, Reads
 from tallywire.errors import TallywireError, UnknownCounterError, UsageError
 from tallywire.reading import Reading, reading_fields
-from tallywire.wire.serving import Meter, service_handler
+from tallywire.wire.serving import Meter, accept_stream, service_handler
 from tallywire.wire.v1 import read_pb2
 
 _STATUS = {
@@ -69,6 +69,7 @@ class ReadService:
                 await context.write(read_pb2.WatchResponse(reading=_wire(reading)))
 
     async def follow(self, requests: Any, context: Any) -> None:
+        await accept_stream(context)
         try:
             # Until then the stream has no place among the watchers, so nothing else bounds it.
             request = await asyncio.wait_for(context.read(), GREETING_TIMEOUT_SECONDS)

@@ -45,7 +45,7 @@ class Records:
 
 class Store(Protocol):
     durable: bool
-    # Whether a retired site's record has had to make room for others.
+    # Whether a retired site's record has ever had to make room for others, in any run.
     has_evicted: bool
 
     def load(self) -> Records: ...

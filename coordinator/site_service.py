@@ -12,9 +12,9 @@ from coordinator.limits import GREETING_TIMEOUT_SECONDS
 from coordinator.members import Ending, Stream
 from coordinator.runtime import Runtime, clock
 from tallywire.errors import PeerError, TallywireError
-from tallywire.messages import VERSION, FinalCount, Hello, Message
+from tallywire.messages import FinalCount, Hello, Message
 from tallywire.wire import codec
-from tallywire.wire.serving import service_handler
+from tallywire.wire.serving import accept_stream, service_handler
 from tallywire.wire.v1 import site_pb2
 
 log = logging.getLogger("tallywire.coordinator")
@@ -70,7 +70,7 @@ class _Session:
         self._runtime.writers[stream] = self._wake
         tasks = []
         try:
-            await self._context.send_initial_metadata((("tallywire-version", str(VERSION)),))
+            await accept_stream(self._context)
             tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._write())]
             await self._ended.wait()
             await asyncio.wait(tasks[1:], timeout=LAST_WORDS_SECONDS)

@@ -11,6 +11,8 @@ from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import MAX_P_GRID
 
 MAX_COUNTERS = 10_000
+# For one counter. Reports merge and a request is not repeated, so it takes a faulty coordinator.
+MAX_WAITING_MESSAGES = 10_000
 
 
 class RejectedError(Exception):
@@ -78,6 +80,7 @@ class SiteCore:
         self._opening: set[int] = set()
         self._next_id = 0
         self._said_goodbye = False
+        self._forgotten = False
 
     @property
     def connected(self) -> bool:
@@ -206,7 +209,11 @@ class SiteCore:
         self._dirty.pop(tally, None)
 
     def _on_greeting(self, message: m.Message) -> None:
+        if self._forgotten:
+            # This stream's Hello named the old incarnation, so nothing may be counted on it.
+            raise unexpected(message)
         if isinstance(message, m.Forgotten):
+            self._forgotten = True
             self._start_afresh()
         elif not isinstance(message, m.Welcome):
             raise unexpected(message)
@@ -230,34 +237,43 @@ class SiteCore:
             tally.told = tally.online_total = 0
 
     def _on_counter_message(self, message: m.CounterMessage, welcome: m.Welcome) -> None:
-        counter_id = message.counter_id
-        tally = self._by_id.get(counter_id)
+        tally = self._by_id.get(message.counter_id)
         if tally is None:
-            raise PeerError(f"no counter has the id {counter_id}")
-        if isinstance(message, m.Deleted | m.Refused):
-            del self._by_id[counter_id]
-            self._opening.discard(counter_id)
-            self._park(tally)
-            if isinstance(message, m.Refused):
-                self.refused[tally] = message.reason
-            else:
-                del self.tallies[tally.name]
-                if not self._said_goodbye:
-                    self._outbox.append(m.Closed(counter_id))
+            raise PeerError(f"no counter has the id {message.counter_id}")
+        # `type(...) is`, as this runs for every message and isinstance is slower.
+        if type(message) is m.Deleted or type(message) is m.Refused:
+            self._close(tally, message)
             return
         if self._said_goodbye:
             return
         half = tally.half
         if isinstance(half, SiteHalf):
             half.receive(message)
-        elif isinstance(message, m.Opened) and 0 < message.generation <= m.MAX_TOTAL:
-            half = PROTOCOLS[welcome.protocol].site(half.total, welcome, message, self.chance)
-            half.outbox.append(m.OpeningCount(counter_id, half.total))
-            tally.half, tally.generation = half, message.generation
-            self._opening.remove(counter_id)
         else:
-            raise unexpected(message)
+            half = self._on_opened(tally, message, welcome)
         if half.outbox:
+            if len(half.outbox) > MAX_WAITING_MESSAGES:
+                raise PeerError("it keeps asking, and does not read the answers")
             self._dirty[tally] = None
-            if not isinstance(message, m.Broadcast):
+            if type(message) is not m.Broadcast:
                 tally.told = half.total
+
+    def _on_opened(self, tally: Tally, message: m.Message, welcome: m.Welcome) -> SiteHalf:
+        if not (isinstance(message, m.Opened) and 0 < message.generation <= m.MAX_TOTAL):
+            raise unexpected(message)
+        half = PROTOCOLS[welcome.protocol].site(tally.half.total, welcome, message, self.chance)
+        half.outbox.append(m.OpeningCount(message.counter_id, half.total))
+        tally.half, tally.generation = half, message.generation
+        self._opening.remove(message.counter_id)
+        return half
+
+    def _close(self, tally: Tally, message: m.Deleted | m.Refused) -> None:
+        del self._by_id[message.counter_id]
+        self._opening.discard(message.counter_id)
+        self._park(tally)
+        if isinstance(message, m.Refused):
+            self.refused[tally] = message.reason
+        else:
+            del self.tallies[tally.name]
+            if not self._said_goodbye:
+                self._outbox.append(m.Closed(message.counter_id))

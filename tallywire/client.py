@@ -11,7 +11,7 @@ import grpc
 from tallywire.names import check_name
 from tallywire.reading import Reading, reading_fields
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
-from tallywire.wire.channels import exchange, explain, open_channel, stub
+from tallywire.wire.channels import ACCEPTED_HEADER, exchange, explain, open_channel, stub
 from tallywire.wire.security import PathLike, Security
 from tallywire.wire.v1 import read_pb2
 
@@ -139,6 +139,9 @@ class AsyncClient(_Calls):
         call = self._call("Follow", None, None)
         try:
             with self._explained():
+                # A write to a stream that was refused would hide the reason, which a read raises.
+                if ACCEPTED_HEADER not in dict(tuple(await call.initial_metadata())):
+                    await call.read()
                 while True:
                     yield _plain((await exchange(call, request)).reading)
         finally:

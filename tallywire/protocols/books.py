@@ -55,8 +55,8 @@ class Books:
         self.known = 0
         self.retired = 0  # What departed and lost sites are known to have counted.
         self.online: dict[Account, None] = {}
-        self._held: list[Account] = []
-        self._owed = 0  # Departed sites' final totals, less their estimates.
+        self._held: dict[Account, None] = {}
+        self.owed = 0  # Departed sites' final totals, less their estimates.
 
     @property
     def sites(self) -> int:
@@ -66,12 +66,12 @@ class Books:
     @property
     def settled(self) -> bool:
         """Whether no count is waiting for a swap."""
-        return not self._owed and not self._held
+        return not self.owed and not self._held
 
     @property
     def corrected(self) -> bool:
         """Whether the estimate holds the final totals of all departed sites."""
-        return not self._owed
+        return not self.owed
 
     def listeners(self) -> Iterator[Account]:
         return (account for account in self.online if account.outlet is not None)
@@ -91,30 +91,28 @@ class Books:
             account.known = at_least
 
     def hold(self, account: Account, count: int) -> None:
-        if account.held is None:
-            self._held.append(account)
+        self._held[account] = None
         account.held = count
         account.on_top = 0
 
     def swap(self) -> list[Account]:
         """Replaces samples by the counts that are held, and returns the accounts that changed."""
         # Together: one at a time, whoever picks their order could keep only the errors they like.
-        swapped, self._held = self._held, []
+        swapped, self._held = list(self._held), {}
         for account in swapped:
             assert account.held is not None
             self.set(account, account.held + account.on_top)
             account.held = None
-        self.estimate += self._owed
-        self._owed = 0
+        self.estimate += self.owed
+        self.owed = 0
         return swapped
 
     def retire(self, account: Account, final: int) -> None:
         """Closes an account. The estimate moves to its `final` value with the next swap."""
-        if account.held is not None:
-            self._held.remove(account)
+        self._held.pop(account, None)
         self.online.pop(account, None)
         self.retired += account.known
-        self._owed += final - account.estimate
+        self.owed += final - account.estimate
 
     def reinstate(self, account: Account) -> None:
         """Reopens a retired account, whose figures the sums already hold."""

@@ -14,6 +14,8 @@ from tallywire.wire.address import Address
 from tallywire.wire.security import Security
 
 MAX_MESSAGE_BYTES = 1 << 20
+# The coordinator sends this header as soon as it has accepted a two-way stream.
+ACCEPTED_HEADER = "tallywire-version"
 
 # The coordinator pings after 10 idle seconds, so a silent site is stale within 14. Those pings
 # reset a client's longer timer, so only one side pays for keepalives.
@@ -88,7 +90,8 @@ def explain(
     who = f"the {peer} at {address}"
     if code == grpc.StatusCode.NOT_FOUND:
         return UnknownCounterError(details)
-    if code == grpc.StatusCode.UNAVAILABLE:
+    # The second is how grpc.aio reports a write to a connection that has just broken.
+    if code == grpc.StatusCode.UNAVAILABLE or details == "Internal error from Core":
         return TallywireError(f"cannot reach {who}: {_why_unreachable(details, security)}")
     if code == grpc.StatusCode.DEADLINE_EXCEEDED:
         return TallywireError(f"{who} did not answer in time; check that it is running")

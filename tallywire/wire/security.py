@@ -19,6 +19,8 @@ log = logging.getLogger("tallywire")
 
 MAX_TOKEN_BYTES = 1024
 MAX_PEM_BYTES = 4 << 20
+# How such a key begins in PEM form. gRPC would load it, and then fail every handshake.
+_ED25519_KEY = b"\nMC4CAQAwBQYDK2Vw"
 
 PathLike = str | os.PathLike[str]
 
@@ -90,6 +92,11 @@ class Security:
             raise UsageError("a TLS certificate and its key go together; give both")
         if self.uses_tls:
             self.ssl_context()
+            if _ED25519_KEY in (self.pems()[1] or b""):
+                raise UsageError(
+                    f"{self.tls_key} is an Ed25519 key, which gRPC cannot use; make an RSA or "
+                    "an ECDSA one"
+                )
 
     @property
     def uses_tls(self) -> bool:

@@ -12,8 +12,9 @@ from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message import DecodeError
 
 from tallywire.errors import TallywireError, UsageError
+from tallywire.messages import VERSION
 from tallywire.wire.address import Address
-from tallywire.wire.channels import SERVER_PING_MS, SHARED_OPTIONS, call_kind
+from tallywire.wire.channels import ACCEPTED_HEADER, SERVER_PING_MS, SHARED_OPTIONS, call_kind
 from tallywire.wire.security import Right, Security
 
 SERVER_OPTIONS = (
@@ -66,6 +67,10 @@ def _coders(request: Any, name: str, meter: Meter | None) -> tuple[Any, Any]:
     return decode, encode
 
 
+async def accept_stream(context: Any) -> None:
+    await context.send_initial_metadata(((ACCEPTED_HEADER, str(VERSION)),))
+
+
 def denial(
     security: Security, metadata: Iterable[Any] | None, needed: Right
 ) -> tuple[grpc.StatusCode, str] | None:
@@ -102,7 +107,7 @@ def bind(server: Any, address: Address, security: Security) -> Address:
     except RuntimeError:
         if security.tls_cert is not None and not faults:
             raise UsageError(
-                f"gRPC cannot serve with {security.tls_cert}; use an RSA or a P-256 key"
+                f"gRPC cannot serve with {security.tls_cert}; use an RSA or an ECDSA key"
             ) from None
         raise cannot_listen(address, faults[0] if faults else OSError()) from None
     bound = Address(address.host, port)
