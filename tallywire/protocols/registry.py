@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 from tallywire.errors import UsageError
+from tallywire.protocols.auto import AutoCoordinator, AutoSite
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf
 from tallywire.protocols.blocks import BlocksCoordinator, BlocksSite
 from tallywire.protocols.deterministic import DeterministicCoordinator, DeterministicSite
 from tallywire.protocols.hyz12 import Hyz12Coordinator, Hyz12Site
+from tallywire.protocols.lean import LeanCoordinator, LeanSite
 from tallywire.protocols.robust import RobustCoordinator
 from tallywire.protocols.sampling import SamplingSite
 from tallywire.protocols.settings import Settings
@@ -27,6 +29,8 @@ PROTOCOLS = {
     "robust": Protocol(
         SamplingSite, RobustCoordinator, variants=("horizon", "p_grid", "compact_counts")
     ),
+    "lean": Protocol(LeanSite, LeanCoordinator),
+    "auto": Protocol(AutoSite, AutoCoordinator),
     "deterministic": Protocol(DeterministicSite, DeterministicCoordinator, variants=("horizon",)),
     "hyz12": Protocol(Hyz12Site, Hyz12Coordinator, ("round-robin", "wiretap"), ("p_grid",)),
     "blocks": Protocol(BlocksSite, BlocksCoordinator, ("round-robin", "wiretap"), ("p_grid",)),

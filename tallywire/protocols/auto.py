@@ -1,0 +1,113 @@
+"""Auto: deterministic, until a round of lean would cost less. It never goes back.
+
+The first Broadcast makes the switch. A site answers it with its total, unless it has reported every
+event anyway, and samples from then on. No site waits for another, so a stale one delays nothing.
+"""
+
+import dataclasses
+import math
+
+from tallywire.messages import Broadcast, Message, Opened, ReportTotal, Welcome
+from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.coins import Chance
+from tallywire.protocols.deterministic import (
+    DeterministicCoordinator,
+    DeterministicSite,
+    report_total,
+)
+from tallywire.protocols.lean import LeanCoordinator, LeanSite
+from tallywire.protocols.settings import Settings, band
+
+
+def deterministic_reports(total: float, epsilon: float) -> float:
+    """About how many reports `deterministic` takes from one site, on its way to a total."""
+    # Each event is reported up to 1/ε. From there on, reports are a fixed factor apart.
+    singly = max(1.0, 1 / epsilon - 1)
+    if total <= singly:
+        return total
+    return singly + math.log(total / singly) / (2 * math.atanh(epsilon))
+
+
+class AutoSite(LeanSite, DeterministicSite):
+    def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:
+        super().__init__(total, welcome, opened, chance)
+        self._sampling = opened.sampling
+
+    @property
+    def quiet(self) -> int:
+        return self.coins.quiet if self._sampling else self._covered - self.total
+
+    def feed(self, limit: int) -> int:
+        return (LeanSite.feed if self._sampling else DeterministicSite.feed)(self, limit)
+
+    def add(self, weight: int) -> None:
+        (LeanSite.add if self._sampling else DeterministicSite.add)(self, weight)
+
+    def receive(self, message: Message) -> None:
+        if self._sampling:
+            super().receive(message)
+        elif isinstance(message, Broadcast):
+            super().receive(message)
+            self._sampling = True
+            if band(self.total, self._epsilon)[1] > self.total:
+                report_total(self, self.total)
+        else:
+            DeterministicSite.receive(self, message)
+
+
+class AutoCoordinator(LeanCoordinator):
+    def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
+        super().__init__(settings, books, chance)
+        self._deterministic = DeterministicCoordinator(settings, books, chance)
+        self._sampling = self.holds_counts = False
+
+    def opened(self, account: Account, generation: int) -> Opened:
+        return dataclasses.replace(super().opened(account, generation), sampling=self._sampling)
+
+    def on_report(self, account: Account, message: Message) -> list[Outgoing]:
+        if not self._sampling:
+            self._deterministic.on_report(account, message)
+            return self.on_count(account)
+        if isinstance(message, ReportTotal) and not account.sample_exponent:
+            self._take_total(account, message.total)
+            return self.on_count(account)
+        outgoing = super().on_report(account, message)
+        # A site that left before it heard of the switch may leave an error of ε behind. That must
+        # not wait for the round's end, with the samples' error on top of it.
+        if not self.rounds and not self.books.corrected:
+            self.progress = max(self.progress, 1)
+        return outgoing
+
+    def on_count(self, account: Account) -> list[Outgoing]:
+        if self._sampling:
+            return super().on_count(account)
+        self._deterministic.on_count(account)
+        self.exact = self._deterministic.exact
+        # By what is certain: the choice of sites moves the estimate, and could lengthen a round.
+        outgoing = self.leave_step_one(self.books.known)
+        if self.step > 1:
+            self._sampling = self.holds_counts = True
+            outgoing += super().on_count(account)
+        return outgoing
+
+    def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
+        return super().on_collection(swapped, ends_round) if self._sampling else []
+
+    def cost_without_sampling(self, start: float, growth: float) -> float:
+        if self._sampling:
+            return super().cost_without_sampling(start, growth)
+        # If each site keeps its share. Those that count next to nothing cost next to nothing.
+        epsilon, scale = self.settings.epsilon, start / self.books.known
+        totals = (account.known * scale for account in self.books.online)
+        return sum(
+            deterministic_reports(total * (1 + growth), epsilon)
+            - deterministic_reports(total, epsilon)
+            for total in totals
+        )
+
+    def _take_total(self, account: Account, total: int) -> None:
+        """At face value: it is the site's last before it samples, or that one is on its way."""
+        self.books.learn(account, total)
+        self.books.set(account, total)
+        if account.held is not None:
+            self.books.hold(account, total)
