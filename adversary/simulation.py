@@ -1,6 +1,6 @@
 """A cluster in memory: the servers' own objects, with messages handed from one to the other."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from adversary.target import Batch
 from coordinator.hub import Hub, Start
@@ -9,6 +9,7 @@ from coordinator.members import Stream
 from coordinator.memory_store import MemoryStore
 from site_agent.core import SiteCore, Snapshot
 from tallywire.errors import TallywireError
+from tallywire.messages import PROTOCOL_MESSAGES, Message
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import Settings
 from tallywire.reading import Reading
@@ -21,6 +22,20 @@ MAX_SITES = 100_000
 def seed_for(seed: int | None, part: object) -> str:
     """The seed of one part of a run. It is the same on real processes, and so is the trace."""
     return "" if seed is None else f"{seed}/{part}"
+
+
+class _Unsized(Traffic):
+    """Counts the protocols' messages, and leaves out the slow part: their bits and bytes."""
+
+    _messages = 0
+
+    def record(self, messages: Iterable[Message]) -> None:
+        for message in messages:
+            if type(message) in PROTOCOL_MESSAGES:
+                self._messages += 1
+
+    def of_protocol(self) -> Cost:
+        return Cost(self._messages, 0, 0)
 
 
 class _Node:
@@ -40,7 +55,10 @@ class SimulatedCluster:
 
     start = 0
 
-    def __init__(self, settings: Settings, sites: int, seed: int, coins: str = "skip") -> None:
+    def __init__(
+        self, settings: Settings, sites: int, seed: int, coins: str = "skip", sized: bool = True
+    ) -> None:
+        """Without `sized` it runs faster, and its traffic is a number of messages alone."""
         self.protocol = settings.protocol
         self.epsilon = settings.epsilon
         self.now = 0.0
@@ -49,7 +67,7 @@ class SimulatedCluster:
         self._seed = seed
         self._fresh = coins == "fresh"
         self._store = MemoryStore()
-        self._traffic = Traffic()
+        self._traffic = Traffic() if sized else _Unsized()
         self._nodes: list[_Node] = []
         self._left: list[int] = []  # What remains of each node's grant.
         self._by_stream: dict[Stream, _Node] = {}
