@@ -1,0 +1,54 @@
+groups:
+  - name: tallywire
+    rules:
+      - alert: TallywireCoordinatorDown
+        # Service discovery drops a target that is gone, and `up` with it.
+        expr: up{job="tallywire-coordinator"} == 0 or absent(up{job="tallywire-coordinator"})
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The coordinator cannot be scraped. Sites keep counting, and catch up when it returns.
+
+      - alert: TallywireSitesStale
+        expr: tallywire_sites{state="stale"} > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Stale sites: {{ $value }}. Their new events are missing from the totals; the live page names them."
+
+      - alert: TallywireSitesLost
+        # A site that never returns stays lost, so only a rise is news.
+        expr: tallywire_sites{state="lost"} - min_over_time(tallywire_sites{state="lost"}[30m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Newly lost sites: {{ $value }}. Their counters are not exact until they return."
+
+      - alert: TallywireSiteDisconnected
+        expr: tallywire_site_connected == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the coordinator. Its log says why."
+
+      - alert: TallywireInputRejected
+        # A reason's series can begin with its first rejection, which increase() does not see.
+        expr: >-
+          increase(tallywire_site_rejected_total[10m]) > 0
+          or (tallywire_site_rejected_total > 0
+              unless last_over_time(tallywire_site_rejected_total[1h] offset 10m))
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} did not count some of its input: {{ $labels.reason }}."
+
+      - alert: TallywireCountersRefused
+        expr: tallywire_site_refused_counters > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The coordinator has no room for counters of {{ $labels.instance }}. Delete some, or raise --max-counters."

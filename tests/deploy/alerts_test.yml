@@ -1,0 +1,126 @@
+# Cases for `promtool test rules`.
+rule_files:
+  - ../../deploy/prometheus/alerts.yml
+
+tests:
+  - name: a coordinator that stays down is reported, and a restart is not
+    interval: 1m
+    input_series:
+      - series: up{job="tallywire-coordinator", instance="coordinator:7421"}
+        values: 1 0 1 1 0 0 0 1
+      - series: up{job="something-else"}
+        values: 0x7
+    alert_rule_test:
+      - {alertname: TallywireCoordinatorDown, eval_time: 1m}
+      - {alertname: TallywireCoordinatorDown, eval_time: 3m}
+      - alertname: TallywireCoordinatorDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tallywire-coordinator, instance: "coordinator:7421"}
+            exp_annotations: &down
+              summary: The coordinator cannot be scraped. Sites keep counting, and catch up when it returns.
+      - {alertname: TallywireCoordinatorDown, eval_time: 7m}
+
+  - name: a coordinator that is no longer a target is reported
+    interval: 1m
+    input_series:
+      - series: up{job="tallywire-coordinator", instance="coordinator:7421"}
+        values: 1 1 stale
+    alert_rule_test:
+      - alertname: TallywireCoordinatorDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: tallywire-coordinator}
+            exp_annotations: *down
+
+  - name: sites that stay stale are reported, and a reconnect is not
+    interval: 1m
+    input_series:
+      - series: tallywire_sites{state="stale"}
+        values: 0 1 1 0 3 3 3 0
+      - series: tallywire_sites{state="connected"}
+        values: 16x7
+    alert_rule_test:
+      - {alertname: TallywireSitesStale, eval_time: 2m}
+      - alertname: TallywireSitesStale
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, state: stale}
+            exp_annotations:
+              summary: "Stale sites: 3. Their new events are missing from the totals; the live page names them."
+      - {alertname: TallywireSitesStale, eval_time: 7m}
+
+  - name: a lost site is reported for half an hour
+    interval: 1m
+    input_series:
+      - series: tallywire_sites{state="lost"}
+        values: 5x9 7x60
+    alert_rule_test:
+      - {alertname: TallywireSitesLost, eval_time: 9m}
+      - alertname: TallywireSitesLost
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, state: lost}
+            exp_annotations:
+              summary: "Newly lost sites: 2. Their counters are not exact until they return."
+      - {alertname: TallywireSitesLost, eval_time: 45m}
+
+  - name: a site is named when it has been cut off or refused for five minutes
+    interval: 1m
+    input_series:
+      - series: tallywire_site_connected{instance="a"}
+        values: 0x9
+      - series: tallywire_site_connected{instance="b"}
+        values: 1x9
+      - series: tallywire_site_refused_counters{instance="a"}
+        values: 0x9
+      - series: tallywire_site_refused_counters{instance="b"}
+        values: 2x9
+    alert_rule_test:
+      - {alertname: TallywireSiteDisconnected, eval_time: 4m}
+      - alertname: TallywireSiteDisconnected
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a cannot reach the coordinator. Its log says why.
+      - {alertname: TallywireCountersRefused, eval_time: 4m}
+      - alertname: TallywireCountersRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: The coordinator has no room for counters of b. Delete some, or raise --max-counters.
+
+  - name: rejected input is reported for ten minutes, also where its series is new
+    interval: 1m
+    input_series:
+      - series: tallywire_site_rejected_total{instance="a", reason="overflow"}
+        values: 0x19 4x40
+      - series: tallywire_site_rejected_total{instance="a", reason="bad_line"}
+        values: _x40 1x19
+      - series: tallywire_site_rejected_total{instance="a", reason="bad_name"}
+        values: 0x60
+    alert_rule_test:
+      - {alertname: TallywireInputRejected, eval_time: 5m}
+      - alertname: TallywireInputRejected
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, reason: overflow}
+            exp_annotations:
+              summary: "a did not count some of its input: overflow."
+      - alertname: TallywireInputRejected
+        eval_time: 41m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, reason: bad_line}
+            exp_annotations:
+              summary: "a did not count some of its input: bad_line."
+      - {alertname: TallywireInputRejected, eval_time: 55m}
+
+  - name: a gap in the scrapes does not bring old rejections back
+    interval: 1m
+    input_series:
+      - series: tallywire_site_rejected_total{instance="a", reason="bad_line"}
+        values: 4x19 _x20 4x20
+    alert_rule_test:
+      - {alertname: TallywireInputRejected, eval_time: 42m}

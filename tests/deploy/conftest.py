@@ -1,0 +1,2 @@
+# These take minutes and a Docker daemon. `make test-docker` runs them by naming their folder.
+collect_ignore = ["engine"]

@@ -1,0 +1,91 @@
+"""Stand-ins for the public Python and Prometheus images, built without an image registry.
+
+Each is tagged with a digest of its recipe, so one that is there already is used again.
+"""
+
+import hashlib
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from tests.support.processes import ROOT
+
+SUITE, PYTHON = "bookworm", "3.11"
+PACKAGES = "python3-venv,python3-pip,prometheus"
+FETCH_ATTEMPTS = 3
+
+# Its pip installs from wheels that the host has fetched, so a build needs no network.
+PYTHON_IMAGE = """
+FROM {debian}
+COPY wheels /wheels
+ENV PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels
+"""
+
+# What the public image sets, as far as the Compose files rely on it.
+PROMETHEUS_IMAGE = """
+FROM {debian}
+RUN rm -r /etc/prometheus && install -d -o nobody /prometheus /etc/prometheus
+USER nobody
+WORKDIR /prometheus
+ENTRYPOINT ["prometheus"]
+CMD ["--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/prometheus"]
+"""
+
+
+def python_image(engine):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    dockerfile = PYTHON_IMAGE.format(debian=_debian_image(engine))
+
+    def build(tag, scratch):
+        options = ["--only-binary=:all:", f"--python-version={PYTHON}", f"--dest={scratch}/wheels"]
+        _fetch(sys.executable, "-m", "pip", "download", *options, *needs)
+        _build(engine, tag, dockerfile, scratch)
+
+    return _image(engine, "python", [dockerfile, needs], build)
+
+
+def prometheus_image(engine):
+    dockerfile = PROMETHEUS_IMAGE.format(debian=_debian_image(engine))
+    return _image(
+        engine,
+        "prometheus",
+        dockerfile,
+        lambda tag, scratch: _build(engine, tag, dockerfile, scratch),
+    )
+
+
+def _debian_image(engine):
+    def build(tag, scratch):
+        root, archive = scratch / "root", scratch / "root.tar"
+        _fetch("debootstrap", "--variant=minbase", f"--include={PACKAGES}", SUITE, root)
+        unused = ["--exclude=./var/cache/apt", "--exclude=./usr/share/doc", "--exclude=./dev/*"]
+        subprocess.run(["tar", "-C", root, *unused, "-cf", archive, "."], check=True)
+        path = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+        engine.api.import_image_from_file(str(archive), *tag.split(":"), changes=[path])
+
+    return _image(engine, "debian", [SUITE, PACKAGES], build)
+
+
+def _image(engine, name, recipe, build):
+    tag = f"tallywire-stand-in-{name}:{hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]}"
+    if not engine.images.list(tag):
+        with tempfile.TemporaryDirectory() as scratch:
+            build(tag, Path(scratch))
+    return tag
+
+
+def _build(engine, tag, dockerfile, folder):
+    (folder / "Dockerfile").write_text(dockerfile)
+    engine.images.build(path=str(folder), tag=tag, forcerm=True, network_mode="none")
+
+
+def _fetch(*command):
+    """Runs a command that downloads packages, and so may fail for a passing reason."""
+    for _ in range(FETCH_ATTEMPTS):
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode == 0:
+            return
+    raise AssertionError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")

@@ -1,0 +1,98 @@
+"""The manifests against the Kubernetes schemas. No cluster is involved."""
+
+import importlib
+import os
+import shutil
+import socket
+import subprocess
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from tallywire.cli import COMMANDS
+from tests.support.processes import ROOT
+
+FOLDER = ROOT / "deploy/kubernetes"
+# The first release in which native sidecars are on by default, and a recent one.
+VERSIONS = ("1.29", "1.36")
+WRITTEN = {
+    (resource := yaml.safe_load(path.read_text()))["kind"]: resource
+    for path in FOLDER.glob("*/*.yaml")
+    if path.name != "kustomization.yaml"
+}
+COORDINATOR = WRITTEN["StatefulSet"]["spec"]["template"]
+APPLICATION = WRITTEN["Deployment"]["spec"]["template"]
+
+
+def validate(resource, version=VERSIONS[-1]):
+    kubernetes_validate.validate(resource, version, strict=True)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_manifests_match_the_schemas(version):
+    assert len(WRITTEN) == 4
+    for resource in WRITTEN.values():
+        validate(resource, version)
+
+
+def test_schemas_catch_a_misspelt_field():
+    with pytest.raises(kubernetes_validate.ValidationError, match="selecter"):
+        validate(WRITTEN["Service"] | {"spec": {"selecter": {}}})
+
+
+def test_containers_use_flags_that_exist():
+    for container in COORDINATOR["spec"]["containers"] + APPLICATION["spec"]["initContainers"]:
+        name, *flags = container["args"]
+        command = getattr(importlib.import_module(COMMANDS[name]), name)
+        assert command.make_context(name, flags).params["state_dir"] == "/var/lib/tallywire"
+
+
+def test_network_policy_lets_the_sidecar_reach_the_coordinator():
+    policy = WRITTEN["NetworkPolicy"]["spec"]
+    assert policy["podSelector"]["matchLabels"] == COORDINATOR["metadata"]["labels"]
+    assert WRITTEN["Service"]["spec"]["selector"] == COORDINATOR["metadata"]["labels"]
+    clients = policy["ingress"][0]["from"][0]["podSelector"]["matchLabels"]
+    assert clients.items() <= APPLICATION["metadata"]["labels"].items()
+
+
+@pytest.fixture
+def kustomize(tmp_path):
+    """Builds a copy of the example, which includes the base."""
+    if not shutil.which("kubectl"):
+        pytest.skip("needs kubectl")
+    shutil.copytree(FOLDER, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*token"))
+    with socket.socket() as closed:
+        # Some builds of kubectl ask the cluster for its version first: not the user's, please.
+        closed.bind(("127.0.0.1", 0))
+        server = f"http://127.0.0.1:{closed.getsockname()[1]}"
+        settings = {
+            "clusters": [{"name": "none", "cluster": {"server": server}}],
+            "contexts": [{"name": "none", "context": {"cluster": "none"}}],
+            "current-context": "none",
+        }
+        (tmp_path / "config").write_text(yaml.safe_dump(settings))
+        yield lambda: subprocess.run(
+            ["kubectl", "kustomize", tmp_path / "sidecar"],
+            env=os.environ | {"KUBECONFIG": str(tmp_path / "config")},
+            capture_output=True,
+            text=True,
+        )
+
+
+def test_kustomize_needs_tokens_and_then_builds_valid_resources(kustomize, tmp_path):
+    refused = kustomize()
+    assert refused.returncode != 0
+    assert "token" in refused.stderr
+
+    for name in ("token", "read-token"):
+        (tmp_path / "base" / name).write_text(f"my {name}\n")
+    done = kustomize()
+    assert done.returncode == 0, done.stderr
+    built = {resource["kind"]: resource for resource in yaml.safe_load_all(done.stdout)}
+    assert built.keys() == {*WRITTEN, "Secret"}
+    for resource in built.values():
+        validate(resource)
+    assert built["Secret"]["data"].keys() == {"token", "read-token"}
+    assert done.stdout.count(f"secretName: {built['Secret']['metadata']['name']}\n") == 2
+    assert "tallywire:local" not in done.stdout
