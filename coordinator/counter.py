@@ -200,7 +200,9 @@ class Counter:
         self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
         return outgoing
 
-    def _on_count(self, account: Account, message: Message, units: int, unit: int) -> list[Outgoing]:
+    def _on_count(
+        self, account: Account, message: Message, units: int, unit: int
+    ) -> list[Outgoing]:
         count = units * unit
         # Rounded by less than a unit, so the site has counted at least this much.
         at_least = count - unit + 1

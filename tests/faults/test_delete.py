@@ -1,0 +1,62 @@
+import pytest
+
+from tallywire import Client, Site, UnknownCounterError
+from tests.support.faults import Network, assert_refused, confirmed, fed_site, visit
+from tests.support.processes import eventually, tallywire
+
+
+def test_a_deleted_counter_starts_again_from_zero(processes):
+    coordinator = processes.coordinator()
+    visit(coordinator.address, {"events": 5_000})
+    site = fed_site(processes, coordinator, events=300)
+    coordinator.wait_for_total(5_300)
+
+    command = ("delete", "events", "--coordinator", coordinator.address)
+    result = tallywire(*command)
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+    assert not [sample for sample in coordinator.samples() if "counter" in sample.labels]
+    assert_refused(tallywire(*command), 1, "no counter 'events'")
+
+    site.feed(4)
+    coordinator.wait_for_total(4)
+    assert confirmed(coordinator) == 4
+
+
+def test_absent_sites_cannot_bring_it_back_even_after_a_crash(processes, tmp_path):
+    folder = ("--state-dir", tmp_path / "coordinator")
+    coordinator = processes.coordinator(*folder)
+    with Network(coordinator.address) as network, Client(coordinator.address) as client:
+        cut_off = fed_site(processes, network.address, events=300)
+        killed = fed_site(processes, coordinator, "--state-dir", tmp_path / "site", events=5_000)
+        coordinator.wait_for_total(5_300)
+        network.cut()
+        killed.kill()
+        client.delete("events")
+        coordinator.kill()
+
+        coordinator = processes.coordinator(*folder, listen=coordinator.address)
+        network.drop_connections()
+        network.heal()
+        assert fed_site(processes, coordinator, "--state-dir", tmp_path / "site").finish() == 0
+        eventually(lambda: coordinator.metric("tallywire_messages_total", type="closed") == 2)
+        assert coordinator.reading() is None
+        cut_off.feed(4)
+        coordinator.wait_for_total(4)
+
+
+def test_it_frees_a_place_at_the_coordinator_and_at_the_site(processes, caplog):
+    coordinator = processes.coordinator("--max-counters", "1")
+    with Site(coordinator.address, max_counters=1) as site, Client(coordinator.address) as client:
+        site.counter("old").inc(5)
+        coordinator.wait_for_total(5, "old")
+        waiting = fed_site(processes, coordinator, events=70)
+        waiting.wait_for_log("limit of 1 counters; delete some, or raise --max-counters")
+        site.counter("new").inc()
+        assert "the site has its limit of 1 counters" in caplog.text
+
+        client.delete("old")
+        site.counter("events").inc(2)
+        assert waiting.finish() == 0
+        coordinator.wait_for_total(72)
+        with pytest.raises(UnknownCounterError):
+            client.get("old")

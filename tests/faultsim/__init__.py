@@ -1,0 +1,1 @@
+"""Runs the production coordinator and sites through faults, on a fake clock, network and disk."""

@@ -1,0 +1,127 @@
+"""The truth about a run, kept from events and messages alone, and the promises checked against it.
+
+It is told what the coordinator has heard from each site, and never looks into an account.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from coordinator.counter import Counter
+from coordinator.members import Stream
+from coordinator.records import Records, Store
+from tallywire.reading import Reading
+
+
+class BrokenPromiseError(AssertionError):
+    pass
+
+
+def require(condition: object, promise: str, *evidence: object) -> None:
+    if not condition:
+        raise BrokenPromiseError(f"{promise}: {evidence}")
+
+
+@dataclass(eq=False)
+class Life:
+    """One incarnation."""
+
+    incarnation: str
+    counted: dict[str, int] = field(default_factory=dict)  # Since the name was last deleted.
+
+
+@dataclass(eq=False)
+class Entry:
+    """One incarnation's part in one generation of a counter."""
+
+    life: Life
+    stream: Stream
+    opened: bool = False  # The site was sent Opened, so a state folder must hold it.
+    heard: int = 0  # What it had counted when it wrote the last frame that arrived whole.
+    at_most: int = 0  # The same, for a frame of which any part arrived.
+    final: int | None = None  # The total that came with a Goodbye.
+    acknowledged: int = 0  # The total that a Farewell answered.
+    # The least that a state folder has claimed for it, which the coordinator has to believe.
+    handed_in: float = math.inf
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.entries: dict[int, dict[Life, Entry]] = defaultdict(dict)  # By generation.
+        self.deleted: dict[str, int] = {}  # The last deleted generation of each name.
+        self.deleted_for_good: dict[str, int] = {}  # The last of which its caller has heard.
+        self.unfinished: set[Life] = set()  # Admitted, and not sent Farewell since.
+        self.retired: set[str] = set()  # Incarnations that a store has held as departed or lost.
+        self.any_lost = False
+        self._confirmed: dict[int, tuple[str, int]] = {}
+
+    def forget(self) -> None:
+        """The coordinator has come back with nothing."""
+        self.__init__()
+
+    def roll_back(self, records: Records, store: Store) -> None:
+        """The coordinator is back. Only what it had not yet answered may be missing."""
+        self.deleted = {deletion.name: deletion.generation for deletion in records.deletions}
+        for name, generation in self.deleted_for_good.items():
+            saved = self.deleted.get(name, 0) >= generation
+            require(saved, "a deleted total never comes back", name, generation)
+        active = {site.incarnation: site for site in records.sites}
+        for generation, entries in self.entries.items():
+            for life in [life for life, entry in entries.items() if not entry.opened]:
+                site = active.get(life.incarnation) or store.find(life.incarnation)
+                if site is None or generation not in site.totals:
+                    del entries[life]
+        counters = {counter.generation for counter in records.counters}
+        for generation, (name, total) in self._confirmed.items():
+            kept = generation in counters or generation <= self.deleted.get(name, 0)
+            require(kept or not total, "a confirmed total never falls", name, total, None)
+
+    def check_counter(self, counter: Counter, confirmed: int, reading: Reading) -> None:
+        name, known = counter.name, counter.books.known
+        entries = self.entries[counter.generation].values()
+        at_most = acknowledged = 0
+        for entry in entries:
+            at_most += entry.at_most
+            acknowledged += entry.acknowledged
+        require(known >= acknowledged, "nothing is lost", known, acknowledged)
+        require(confirmed <= known <= at_most, "nothing counts twice", confirmed, known, at_most)
+        _, before = self._confirmed.get(counter.generation, (name, 0))
+        require(confirmed >= before, "a confirmed total never falls", name, before, confirmed)
+        self._confirmed[counter.generation] = (name, confirmed)
+        require(0 <= reading.estimate <= reading.high or not reading.high, "a sane band", reading)
+        if reading.exact:
+            absent = [e for e in entries if e.stream.member is None and e.final is None]
+            require(not absent, "exact is never partial", reading, absent)
+            self.check_exact(counter, reading, {entry: entry.heard for entry in entries})
+
+    def true_totals(self, counter: Counter) -> dict[Entry, int]:
+        """What an exact read that begins now has to cover."""
+        entries = self.entries[counter.generation].values()
+        return {entry: entry.life.counted.get(counter.name, 0) for entry in entries}
+
+    def check_exact(self, counter: Counter, reading: Reading, due: dict[Entry, int]) -> None:
+        at_least = sum(min(total, entry.handed_in) for entry, total in due.items())
+        at_most = sum(entry.at_most for entry in self.entries[counter.generation].values())
+        require(reading.estimate >= at_least, "exact is never partial", reading, at_least, due)
+        require(reading.estimate <= at_most, "nothing counts twice", reading, at_most)
+        require(reading.low == reading.high == reading.estimate, "exact has no band", reading)
+        require(not reading.stale_sites + reading.lost_sites, "exact is never partial", reading)
+
+    def check_healed(
+        self, counter: Counter, reading: Reading, live: set[Life], evicted: bool
+    ) -> None:
+        """Every live site is connected and idle, and every state folder has been handed in."""
+        name, entries = counter.name, self.entries[counter.generation]
+        missing = [life for life in live if name in life.counted and life not in entries]
+        require(not missing, "every live site counts", name, missing)
+        counted = sum(life.counted.get(name, 0) for life in live)
+        ended = [entry for life, entry in entries.items() if life not in live]
+        safe = counted + sum(entry.acknowledged for entry in ended)
+        require(counter.books.known >= safe, "nothing is lost", counter.books.known, safe)
+        vanished = any(entry.life in self.unfinished for entry in ended)
+        if not vanished and not (evicted and self.any_lost):
+            require(reading.exact, "the total is exact after healing", reading)
+        if reading.exact:
+            total = counted + sum(entry.final or 0 for entry in ended)
+            require(reading.estimate == total, "the total is right after healing", reading, total)
+            require(counter.books.estimate == total, "the estimate follows the counts", total)

@@ -1,0 +1,72 @@
+"""What a seed decides before its run begins."""
+
+import random
+from dataclasses import dataclass
+
+from coordinator.limits import Limits
+from tallywire.protocols.registry import PROTOCOLS
+from tallywire.protocols.settings import Settings
+
+# How often each thing happens, against the others. A seed leaves out some of the faults, so that
+# the rest can build up states that a crash, say, would keep wiping out.
+ROUTINE = {"count": 30, "read": 6}
+FAULTS = {
+    "stall": 4,
+    "break_connection": 5,
+    "cut_off": 2,
+    "leave": 4,
+    "crash_site": 3,
+    "copy_folder": 3,
+    "crash_coordinator": 3,
+    "wipe_coordinator": 1,
+    "delete": 2,
+    "fill_disk": 2,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    limits: Limits
+    store: str  # "memory", "fake" (a state folder, simulated) or "sqlite".
+    retired_sites: int  # How many the store keeps of each kind.
+    hosts: int
+    counters: tuple[str, ...]
+    latency_seconds: float
+    weights: dict[str, int]
+    actions: int
+
+
+def draw_settings(rng: random.Random) -> Settings:
+    protocol = rng.choice(sorted(PROTOCOLS))
+    variants = {"horizon": 10**6, "p_grid": rng.choice((2, 16)), "compact_counts": True}
+    chosen = {name: variants[name] for name in PROTOCOLS[protocol].variants if rng.random() < 0.35}
+    return Settings(protocol, rng.choice((0.001, 0.05, 0.2, 0.5)), **chosen)
+
+
+def draw_plan(rng: random.Random) -> Plan:
+    hosts = rng.randint(1, 4)
+    weights = ROUTINE | {name: weight for name, weight in FAULTS.items() if rng.random() < 0.6}
+    evicts = rng.random() < 0.15
+    if evicts:
+        # A store that has dropped a record cannot tell a copy of that site from a new one, nor a
+        # stranger from one that it dropped.
+        weights.pop("copy_folder", None)
+        weights.pop("wipe_coordinator", None)
+        # It takes two lost sites at once for a record to be dropped and then missed.
+        hosts, weights["cut_off"] = max(hosts, 3), 10
+    return Plan(
+        settings=draw_settings(rng),
+        limits=Limits(
+            max_sites=rng.choice((hosts, 100, 100, 100)),
+            max_counters=rng.choice((1, 100, 100, 100)),
+            lost_after_seconds=2.0 if evicts else rng.choice((2.0, 8.0, 600.0)),
+        ),
+        store=rng.choices(("memory", "fake", "sqlite"), (40, 59, 1))[0],
+        retired_sites=1 if evicts else 1000,
+        hosts=hosts,
+        counters=("a", "b", "c")[: rng.choice((1, 1, 2, 3))],
+        latency_seconds=rng.choice((0.002, 0.05, 0.4)),
+        weights=weights,
+        actions=rng.choice((20, 40, 70)),
+    )

@@ -1,0 +1,108 @@
+"""One seed: faults, then healing, then the final reckoning."""
+
+import collections
+from collections.abc import Callable
+
+from coordinator.limits import Limits
+from tests.faultsim.audit import audit_roster
+from tests.faultsim.faults import Faults
+from tests.faultsim.host import Host
+from tests.faultsim.ledger import Life, require
+from tests.faultsim.world import World
+
+MAX_HEALING_SECONDS = 90
+
+
+class SeedFailedError(Exception):
+    pass
+
+
+def run_seed(seed: int, trace: Callable[..., None] | None = None) -> collections.Counter[str]:
+    """Returns how often it saw each kind of thing, or raises SeedFailedError."""
+    world = World(seed, trace)
+    try:
+        faults, rng = Faults(world), world.rng
+        for _ in range(world.plan.actions):
+            faults.strike()
+            world.clock.run(rng.choice((0, world.delay(), 3 * world.delay(), 1.5 * rng.random())))
+        _heal(world)
+        _check_totals(world)
+        _dismiss_sites(world)
+    except Exception as error:
+        raise SeedFailedError(
+            f"seed {seed} failed at {world.clock.now:.3f} s: {error!r}; replay it with "
+            f"python -m tests.faultsim --first {seed} --seeds 1 --trace"
+        ) from error
+    finally:
+        world.stop_coordinator(wipe=True)
+    world.seen[f"protocol: {world.plan.settings.protocol}"] += 1
+    world.seen[f"store: {world.plan.store}"] += 1
+    return world.seen
+
+
+def _heal(world: World) -> None:
+    world.log("healing")
+    world.disk_full_until = 0
+    world.clock.run(0.001)
+    world.start_coordinator()
+    world.server.hub.limits = Limits(lost_after_seconds=world.limits.lost_after_seconds + 20)
+    for host in world.hosts:
+        host.cut_off_until = host.disk_full_until = 0
+
+    def healed() -> bool:
+        for host in world.hosts:
+            host.start()
+            host.hand_in_folder()
+        server, live = world.server, _live(world)
+        # A copied folder is turned away for as long as the original is connected.
+        sessions = [s for s in server.sessions.values() if not (s.handover and s.life in live)]
+        return (
+            all(host.counting and host.live.is_idle for host in world.hosts)
+            and all(host.handover.life in live for host in world.hosts if host.handover)
+            and len(sessions) == len(world.hosts)
+            and all(session.connection.is_sound for session in sessions)
+            and server.is_idle
+        )
+
+    _wait(world, healed, "the cluster heals")
+
+
+def _live(world: World) -> set[Life]:
+    return {host.live.life for host in world.hosts if host.live}
+
+
+def _check_totals(world: World) -> None:
+    server = world.server
+    live = _live(world)
+    for host in world.hosts:
+        missing = host.live.counted.keys() - server.hub.counters.keys()
+        require(not missing, "every live site counts", missing)
+    reads = [server.read_exactly(counter) for counter in server.hub.counters.values()]
+    _wait(world, lambda: not server.reads, "an exact read never hangs")
+    for read in reads:
+        world.ledger.check_healed(read.counter, read.reading, live, server.store.has_evicted)
+        world.seen["exact at the end" if read.reading.exact else "a site vanished"] += 1
+    audit_roster(server.hub)
+
+
+def _dismiss_sites(world: World) -> None:
+    """With every site gone, a plain reading and the confirmed total have to be right too."""
+    server, hub = world.server, world.server.hub
+    for host in world.hosts:
+        host.leave(MAX_HEALING_SECONDS)
+    world.closing = True
+    _wait(
+        world, lambda: not any(h.links for h in world.hosts) and server.is_idle, "sites can leave"
+    )
+    for counter in hub.counters.values():
+        reading = hub.reading(counter, world.clock.now)
+        world.ledger.check_healed(counter, reading, set(), server.store.has_evicted)
+        confirmed = hub.journal.confirmed(counter)
+        require(confirmed == counter.books.known, "all that is known gets confirmed", confirmed)
+
+
+def _wait(world: World, condition: Callable[[], bool], promise: str) -> None:
+    deadline = world.clock.now + MAX_HEALING_SECONDS
+    while not condition():
+        require(world.clock.now < deadline, promise)
+        world.clock.run(0.7)

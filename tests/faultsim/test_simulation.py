@@ -1,0 +1,68 @@
+import collections
+import os
+import subprocess
+import sys
+
+from click.testing import CliRunner
+
+from coordinator.catalog import Catalog
+from tallywire.protocols.registry import PROTOCOLS
+from tests.faultsim.__main__ import main
+from tests.faultsim.run import run_seed
+from tests.support.processes import ROOT
+
+SEEDS = 500
+
+# A change that makes one of these unreachable would leave the simulation passing for less.
+SITUATIONS = {
+    "Deleted",
+    "Forgotten",
+    "Refused",
+    "a site vanished",
+    "copied folder",
+    "ending: conflict",
+    "ending: limit",
+    "ending: replaced",
+    "ending: silent",
+    "exact at the end",
+    "exact read",
+    "failed save",
+    "handover",
+    "inexact read",
+    "lost site",
+    "return of a departed site",
+    "return of a lost site",
+    "store: fake",
+    "store: memory",
+    "store: sqlite",
+    *(f"protocol: {name}" for name in PROTOCOLS),
+}
+
+
+def test_no_fault_breaks_a_promise_on_any_protocol():
+    seen = sum(map(run_seed, range(SEEDS)), collections.Counter())
+    assert not SITUATIONS - seen.keys()
+
+
+def test_a_seed_gives_the_same_run_in_any_process():
+    def trace(hash_seed):
+        command = [sys.executable, "-m", "tests.faultsim", "--seeds", "25", "--trace"]
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
+
+    first, second = trace("1"), trace("2")
+    assert len(first) > 1_000
+    assert first == second
+
+
+def test_a_failure_prints_its_seed_and_a_command_that_replays_it(monkeypatch):
+    monkeypatch.setattr(Catalog, "is_void", lambda *_: False)
+    result = CliRunner().invoke(main, ["--seeds", "40"])
+    assert result.exit_code == 1
+    failure = result.output.splitlines()[0]
+    assert failure.startswith("seed ")
+
+    replay = CliRunner().invoke(main, failure.partition("python -m tests.faultsim")[2].split())
+    assert replay.exit_code == 1
+    assert failure.partition(": ")[0] in replay.output
+    assert "coordinator from" in replay.output
