@@ -6,7 +6,6 @@ from collections.abc import Callable
 from coordinator.limits import Limits
 from tests.faultsim.audit import audit_roster
 from tests.faultsim.faults import Faults
-from tests.faultsim.host import Host
 from tests.faultsim.ledger import Life, require
 from tests.faultsim.world import World
 
