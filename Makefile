@@ -3,13 +3,23 @@ BIN := .venv/bin
 PROTOS := $(wildcard proto/tallywire/wire/v1/*.proto)
 PROTOC = $(BIN)/protoc -I proto --python_out=$(1) --pyi_out=$(1) $(PROTOS)
 
-.PHONY: demo test lint generate
+SEEDS ?= 10000
+
+.PHONY: demo test lint generate bench faults
 
 demo: .venv/.run
 	$(BIN)/tallywire demo
 
+# Compiled first, as the tests start hundreds of processes. Three workers, as many tests only wait.
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/python -m compileall -q tallywire coordinator site_agent adversary
+	$(BIN)/pytest -n 3 --dist worksteal
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks $(ONLY)
+
+faults: .venv/.dev
+	$(BIN)/python -m tests.faultsim --seeds $(SEEDS) --processes $$(getconf _NPROCESSORS_ONLN)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -36,3 +46,5 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@ .venv/.run
+
+include deploy/deploy.mk
