@@ -24,14 +24,14 @@ ENVIRONMENT = {
 }
 
 
-def eventually(condition, seconds=60, what=None):
+def eventually(condition, seconds=60, what=None, pause_seconds=0.02):
     """Polls until the condition gives something true, and returns that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         if time.monotonic() > deadline:
             detail = what() if callable(what) else what
             raise AssertionError(f"not within {seconds} s: {detail or condition}")
-        time.sleep(0.02)
+        time.sleep(pause_seconds)
     return result
 
 
