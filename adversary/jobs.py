@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -26,9 +26,10 @@ class Job:
     seed: int
     coins: str = "skip"
     batch: int | None = None
+    sized: bool = True  # Whether to count bits and bytes, which is slow.
 
     def start(self) -> Run:
-        cluster = SimulatedCluster(self.settings, self.sites, self.seed, self.coins)
+        cluster = SimulatedCluster(self.settings, self.sites, self.seed, self.coins, self.sized)
         return Run(cluster, self.workload.events, self.batch)
 
 
@@ -46,9 +47,9 @@ def simulated_result(job: Job) -> Result:
 
 def in_parallel(
     function: Callable[[T], R], items: Sequence[T], processes: int | None = None
-) -> Iterator[R]:
+) -> Generator[R, None, None]:
     """Maps a module-level function over the items, in order. No worker outlives this process."""
-    processes = min(processes or os.cpu_count() or 1, len(items))
+    processes = min(processes or _cores(), len(items))
     if processes <= 1:
         yield from map(function, items)
         return
@@ -60,6 +61,13 @@ def in_parallel(
         signal.signal(signal.SIGINT, handler)
     with pool:
         yield from pool.imap(function, items)
+
+
+def _cores() -> int:
+    # A container or `taskset` may allow fewer than the machine has.
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _die_with_parent() -> None:

@@ -72,20 +72,32 @@ class Record:
         writer.writerows(self.changes())
 
     def errors(self) -> Errors:
-        start, end = self.rows[0].events, self.rows[-1].events
-        spans = list(self._spans(max(start + (end - start) // 2, start + 1)))
+        spans = self._second_half()
         if not spans:
             return Errors(0.0, 0.0, 0.0, 0.0)
-        events = sum((last - first + 1) * weight for first, last, _, weight in spans)
-        over = sum(w * _error_sum(first, min(last, e), e) for first, last, e, w in spans)
-        under = sum(w * _error_sum(max(first, e + 1), last, e) for first, last, e, w in spans)
         worst = _worst(spans)
-        p99 = _error_exceeded_by(spans, events / 100, worst)
-        return Errors((over - under) / events, (over + under) / events, p99, worst)
+        p99 = _error_exceeded_by(spans, _events(spans) / 100, worst)
+        return Errors(*_mean_error_and_bias(spans), p99, worst)
+
+    def mean_error_and_bias(self) -> tuple[float, float]:
+        """The two of `errors` that are quick to work out."""
+        spans = self._second_half()
+        return _mean_error_and_bias(spans) if spans else (0.0, 0.0)
+
+    def corners(self) -> Iterator[tuple[int, int]]:
+        """Counts with their estimates: the first and the last of each stretch that was seen."""
+        for first, last, estimate, _ in self._spans(self.rows[0].events + 1):
+            yield first, estimate
+            if last > first:
+                yield last, estimate
 
     def worst_error(self) -> float:
         """The largest relative error of the whole run."""
         return _worst(list(self._spans(self.rows[0].events + 1)))
+
+    def _second_half(self) -> list[_Span]:
+        start, end = self.rows[0].events, self.rows[-1].events
+        return list(self._spans(max(start + (end - start) // 2, start + 1)))
 
     def _spans(self, since: int) -> Iterator[_Span]:
         rows = self.rows
@@ -100,6 +112,17 @@ class Record:
             if first < row.events:
                 yield _Span(first, row.events - 1, before.estimate)
             yield _Span(row.events, row.events, row.estimate)
+
+
+def _events(spans: list[_Span]) -> int:
+    return sum((last - first + 1) * weight for first, last, _, weight in spans)
+
+
+def _mean_error_and_bias(spans: list[_Span]) -> tuple[float, float]:
+    events = _events(spans)
+    over = sum(w * _error_sum(first, min(last, e), e) for first, last, e, w in spans)
+    under = sum(w * _error_sum(max(first, e + 1), last, e) for first, last, e, w in spans)
+    return (over - under) / events, (over + under) / events
 
 
 def _worst(spans: list[_Span]) -> float:

@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "adversary.demo",
     "attack": "adversary.commands",
     "replay": "adversary.commands",
+    "experiment": "adversary.experiment.command",
 }
 
 

@@ -1,0 +1,1 @@
+"""The paper's experiments, and two more, as figures with their tables."""
