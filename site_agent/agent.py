@@ -78,6 +78,7 @@ class Agent:
         self.shared = SharedCore(self._core(Snapshot(secrets.token_hex(16)), handover=False))
         self.saver: Saver | None = None
         self.started = False  # Whether its threads run.
+        self.deferred = False  # Whether it connects only when it is closed.
         self._links = [self._link(self.shared, self.save)]
         self._deliveries = [_Job("link", self._links[0].run)]
         self._chores: list[_Job] = []
@@ -110,6 +111,8 @@ class Agent:
         if self.started or self._stopped or monotonic() < self._start_at:
             return
         self._start_at = monotonic() + RETRY_THREADS_SECONDS
+        if self.deferred:
+            return
         try:
             for job in self._deliveries + self._chores:
                 job.start()
@@ -167,9 +170,10 @@ class Agent:
             link.close_sockets()
         if self.saver and not self._stopped:
             self.saver.store.folder.abandon()
+        self._stopped = True  # Under gevent its threads are greenlets, which survive a fork.
 
     def _deliver(self) -> None:
-        self._start_at = 0.0
+        self._start_at, self.deferred = 0.0, False
         self.start()
         for job in self._deliveries:
             if not self.started:

@@ -97,6 +97,8 @@ class Call:
             if self.has_room and not had_room:
                 seconds = 0  # More may have gathered meanwhile.
             data = self._connection.receive(min(seconds, self._silent_at - monotonic()))
+            if not self.heard and data.startswith(b"HTTP/"):
+                raise PeerError("it speaks HTTP, not gRPC; give the address of --listen")
             if data:
                 self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
                 for event in self._http.receive_data(data):

@@ -44,10 +44,11 @@ class Seat:
         self.agent.close()
         _process.open_seats.pop(self, None)
 
-    def renew(self) -> Agent:
+    def renew(self, deferred: bool = False) -> Agent:
         """Goes on as a new site without a state folder, and returns the old agent."""
         old = self.agent
         new = Agent(dataclasses.replace(old.options, state_dir=None))
+        new.deferred = deferred
         if old.shared.core.leaving:
             new.close()
         self.agent = new
@@ -72,6 +73,7 @@ class _Process:
         self.seats: set[weakref.ref[Seat]] = set()
         self._pid = os.getpid()
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
+        self._exiting = False
         self._held_for_fork: dict[int, list[Any]] = {}  # By the thread that forks.
         self._inherited: list[Agent] = []  # Kept, since closing a database could write to it.
 
@@ -96,6 +98,7 @@ class _Process:
             return
         self._pid = os.getpid()
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
+        self._exiting = False
         self._held_for_fork.clear()
         for reference in self.seats.copy():
             if (seat := reference()) is not None:
@@ -116,14 +119,17 @@ class _Process:
             lock.release()
 
     def _on_main_thread_end(self) -> None:
+        self._exiting = True
         multiprocessing = sys.modules.get("multiprocessing.process")
         if multiprocessing and multiprocessing.parent_process():
             # Since 3.12.4 a worker has exit handlers, but drops those that it inherits.
             self._hand_in_after_exit_handlers()
-            if self.open_seats:
-                threading.Thread(
-                    target=self._end_worker, name="tallywire-exit", daemon=False
-                ).start()
+            # Even with no site yet, as a thread that is still running may make one.
+            ender = threading.Thread(target=self._end_worker, name="tallywire-exit", daemon=False)
+            try:
+                ender.start()
+            except RuntimeError:
+                self._hand_in()
 
     def _end_worker(self) -> None:
         ignored = (threading.current_thread(), threading.main_thread())
@@ -141,7 +147,9 @@ class _Process:
     def _hand_in(self) -> None:
         """Closes every agent that has counted, and leaves new ones for exit handlers to come."""
         self.check_for_fork()
-        agents = [seat.renew() for seat in self.open_seats.copy() if seat.agent.in_use]
+        # Deferred, or a daemon thread would connect one that nothing closes: a stale site.
+        seats = [seat for seat in self.open_seats.copy() if seat.agent.in_use]
+        agents = [seat.renew(deferred=self._exiting) for seat in seats]
         # All leave before any is waited for, so that they share the wait.
         for agent in agents:
             agent.leave(self._patience_seconds)

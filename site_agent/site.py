@@ -43,7 +43,8 @@ class Counter:
             amount = _whole_number(amount)
         agent = self._seat.agent
         if not agent.started:
-            agent = self._seat.start()
+            # No tickets: at exit, the agent before this one may still be taking its own back.
+            return self._seat.start().shared.count(self._name, amount)
         return agent.shared.count(self._name, amount, self._tickets)
 
     def __repr__(self) -> str:

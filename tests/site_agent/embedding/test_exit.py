@@ -60,11 +60,19 @@ def test_a_daemon_thread_that_never_stops_does_not_hold_up_the_exit(host):
     process = host.start("""
         site, counter = open_counter()
         count(counter, 1000)
-        start(count, counter, 10**12, daemon=True)
+        def work():
+            while True:
+                count(counter, 100)
+                time.sleep(0.001)
+        start(work, daemon=True)
+        class Last:  # Gives that thread the time to connect again after the last goodbye.
+            def __del__(self):
+                time.sleep(0.3)
+        atexit.register(id, Last())
     """)
     assert "Traceback" not in host.finish(process)[1]
     reading = host.coordinator.reading(host.name, exact=True)
-    assert reading.exact and reading.estimate >= 1_000
+    assert reading.exact and reading.sites == 0 and reading.estimate >= 1_000
 
 
 def test_a_site_without_events_never_connects(host):

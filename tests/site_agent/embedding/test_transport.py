@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import signal
+import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,17 +20,21 @@ from tallywire.errors import PeerError
 from tallywire.wire import channels
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
-from tests.support.processes import eventually
+from tests.support.processes import eventually, free_address
 
 
 @pytest.fixture
 def tls(tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    issued = authority.issue_cert("127.0.0.1")
+    issued = authority.issue_cert("127.0.0.1", "::1")
     issued.cert_chain_pems[0].write_to_path(tmp_path / "cert.pem")
     issued.private_key_pem.write_to_path(tmp_path / "key.pem")
     return {f"tls_{part}": tmp_path / f"{part}.pem" for part in ("ca", "cert", "key")}
+
+
+def flags_of(tls):
+    return [f"--{name.replace('_', '-')}={path}" for name, path in tls.items()]
 
 
 @contextlib.contextmanager
@@ -134,7 +139,30 @@ def test_the_http_port_in_place_of_the_grpc_port_is_named_as_the_fault(host, cap
     with Site(host.coordinator.http.removeprefix("http://")) as site:
         site.counter("events").inc()
         eventually(lambda: caplog.text)
-    assert "it does not speak gRPC; check the address" in caplog.text
+    assert "it speaks HTTP, not gRPC" in caplog.text
+
+
+def test_proxy_variables_do_not_capture_the_stream(host):
+    names = ("http_proxy", "https_proxy", "grpc_proxy", "all_proxy", "HTTPS_PROXY")
+    proxies = dict.fromkeys(names, f"http://{free_address()}") | {"no_proxy": "", "NO_PROXY": ""}
+    by_name = host.coordinator.address.replace("127.0.0.1", "localhost")
+    host.run("count(open_counter()[1], 10)", ADDRESS=by_name, **proxies)
+    host.assert_total(10)
+
+
+def test_tls_over_ipv6_through_a_restart_of_the_coordinator(processes, tls):
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    first = processes.coordinator(*flags_of(tls), listen="[::1]:0")
+    with Site(first.address, **tls) as site:
+        site.counter("events").inc(5)
+        first.wait_for_total(5, **tls)
+        assert first.stop() == 0
+        site.counter("events").inc(2)
+        second = processes.coordinator(*flags_of(tls), listen=first.address)
+        eventually(lambda: (seen := second.reading(exact=True, **tls)) and seen.estimate == 7)
 
 
 def test_a_script_hands_in_thousands_of_long_names_at_exit(host, processes):
@@ -150,8 +178,7 @@ def test_a_script_hands_in_thousands_of_long_names_at_exit(host, processes):
 
 
 def test_forks_in_the_middle_of_tls_after_a_change_of_folder(host, processes, tls):
-    flags = [f"--{name.replace('_', '-')}={path}" for name, path in tls.items()]
-    coordinator = processes.coordinator(*flags)
+    coordinator = processes.coordinator(*flags_of(tls))
     script = """
         def child():
             counter.inc()
