@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from benchmarks.report import verdict
 from site_agent.sources.datagrams import RECEIVE_BUFFER_BYTES
 from site_agent.sources.matching import LineRule
 from site_agent.sources.statsd import StatsdSource
@@ -184,10 +185,6 @@ def measure_tail(megabytes: int) -> None:
 def best(pairs: list[tuple[float, float]]) -> tuple[float, float]:
     """The least time of each of two things that took turns, and so met the same load."""
     return min(first for first, _ in pairs), min(second for _, second in pairs)
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"
 
 
 def main(statsd_lines: int = 400_000, tail_megabytes: int = 1000) -> None:

@@ -56,6 +56,18 @@ def test_a_script_that_fails_loses_nothing(host):
     host.assert_total(1_000)
 
 
+def test_a_script_that_is_interrupted_or_exits_on_sigterm_loses_nothing(host):
+    script = """
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+        count(open_counter()[1], 1000)
+        signal.raise_signal(signal.{})
+    """
+    host.finish(host.start(script.format("SIGINT")), status=-signal.SIGINT)
+    host.run(script.format("SIGTERM"))
+    host.assert_total(2_000)
+
+
 def test_a_daemon_thread_that_never_stops_does_not_hold_up_the_exit(host):
     process = host.start("""
         site, counter = open_counter()
