@@ -1,4 +1,4 @@
-"""Auto: deterministic, until a round of lean would cost less. It never goes back.
+"""Auto: deterministic, until lean would cost less from then on. It never goes back.
 
 The first Broadcast makes the switch. A site answers it with its total, unless it has reported every
 event anyway, and samples from then on. No site waits for another, so a stale one delays nothing.
@@ -19,13 +19,12 @@ from tallywire.protocols.lean import LeanCoordinator, LeanSite
 from tallywire.protocols.settings import Settings, band
 
 
-def deterministic_reports(total: float, epsilon: float) -> float:
-    """About how many reports `deterministic` takes from one site, on its way to a total."""
-    # Each event is reported up to 1/ε. From there on, reports are a fixed factor apart.
-    singly = max(1.0, 1 / epsilon - 1)
-    if total <= singly:
-        return total
-    return singly + math.log(total / singly) / (2 * math.atanh(epsilon))
+def deterministic_rate(total: float, epsilon: float) -> float:
+    """A site's reports while its total grows by a factor of e. Idle sites cost nothing.
+
+    The true rate is higher around a total of 1/ε. That passes, and the switch would be for good.
+    """
+    return min(total, 1 / (2 * math.atanh(epsilon)))
 
 
 class AutoSite(LeanSite, DeterministicSite):
@@ -70,7 +69,7 @@ class AutoCoordinator(LeanCoordinator):
             return self.on_count(account)
         if isinstance(message, ReportTotal) and not account.sample_exponent:
             self._take_total(account, message.total)
-            return self.on_count(account)
+            return self._follow_estimate()
         outgoing = super().on_report(account, message)
         # A site that left before it heard of the switch may leave an error of ε behind. That must
         # not wait for the round's end, with the samples' error on top of it.
@@ -84,26 +83,17 @@ class AutoCoordinator(LeanCoordinator):
         self._deterministic.on_count(account)
         self.exact = self._deterministic.exact
         # By what is certain: the choice of sites moves the estimate, and could lengthen a round.
-        outgoing = self.leave_step_one(self.books.known)
-        if self.step > 1:
-            self._sampling = self.holds_counts = True
-            outgoing += super().on_count(account)
+        outgoing = self.start_sampling(self.books.known)
+        self._sampling = self.holds_counts = self.step > 1
         return outgoing
 
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
         return super().on_collection(swapped, ends_round) if self._sampling else []
 
-    def cost_without_sampling(self, start: float, growth: float) -> float:
-        if self._sampling:
-            return super().cost_without_sampling(start, growth)
-        # If each site keeps its share. Those that count next to nothing cost next to nothing.
-        epsilon, scale = self.settings.epsilon, start / self.books.known
-        totals = (account.known * scale for account in self.books.online)
-        return sum(
-            deterministic_reports(total * (1 + growth), epsilon)
-            - deterministic_reports(total, epsilon)
-            for total in totals
-        )
+    def sampling_pays(self, rate: float) -> bool:
+        totals = (account.known for account in self.books.online)
+        epsilon = self.settings.epsilon
+        return self._sampling or rate < sum(deterministic_rate(total, epsilon) for total in totals)
 
     def _take_total(self, account: Account, total: int) -> None:
         """At face value: it is the site's last before it samples, or that one is on its way."""

@@ -27,3 +27,9 @@ def c_in_use(settings: Settings, sites: int) -> float:
         rounds = 1 + math.log(settings.horizon) / math.log1p(least_growth)
         c = c_for(settings.delta / (2 * rounds), sites)
     return c
+
+
+def proven_c(delta: float, sites: int) -> float:
+    """The least c at which the paper's bound for a round, 2·exp(−min(c²/8, c·√k/4)), is δ."""
+    exponent = math.log(2 / delta)
+    return max(math.sqrt(8 * exponent), 4 * exponent / math.sqrt(sites))

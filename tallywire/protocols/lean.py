@@ -1,31 +1,25 @@
 """Lean: Robust's samples, with fewer and cheaper collections. docs/lean.md gives the argument.
 
-As in Robust, nothing depends on which site got an event. A round ends when the estimate reaches a
-milestone, and the request for counts carries the next round's step.
+As in Robust, nothing depends on which site got an event. A round ends when its samples have used up
+the variance that the band allows, and the request for counts carries the next round's step.
 """
 
 import dataclasses
-import math
 
 from tallywire.messages import Message, Opened, Welcome
 from tallywire.protocols.books import Account, Books, Outgoing
 from tallywire.protocols.coins import Chance
-from tallywire.protocols.milestones import Shape, shape_for
 from tallywire.protocols.sampling import SamplingSite, SteppedCoordinator
-from tallywire.protocols.settings import Settings, exponent_for, step_of
+from tallywire.protocols.settings import Settings
+from tallywire.protocols.variance import P_GRID, Budget, budget_for
 
-# Part of the protocol, whatever Welcome says. Powers of two would waste a quarter of each step.
-P_GRID = 16
-
-
-def exponent_at(shape: Shape, milestone: float) -> int:
-    """The exponent of the round that starts at a milestone."""
-    return exponent_for(1 + milestone * shape.step_share, P_GRID)
-
-
-def round_cost(shape: Shape, milestone: float, sites: int) -> float:
-    """The messages of that round, if it samples."""
-    return milestone * shape.growth / step_of(exponent_at(shape, milestone), P_GRID) + 2 * sites
+# Until sampling pays, that is checked again whenever the count has grown by this factor.
+CHECK_GROWTH = 1.05
+# A step is replaced by a Broadcast of its own once it costs this many times the best one.
+TOLERATED_COST = 1.5
+# Of a whole round, for one that follows an exact read. Otherwise a reader could discard each error
+# of the wrong sign and start afresh, which would nearly double the chance of the other sign.
+SHARE_AFTER_READ = 0.5
 
 
 class LeanSite(SamplingSite):
@@ -34,69 +28,66 @@ class LeanSite(SamplingSite):
 
 
 class LeanCoordinator(SteppedCoordinator):
-    """Has every event reported until sampling pays, and then collects counts at each milestone."""
+    """Has every event reported until sampling pays, and then collects counts once a round."""
 
     def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
         super().__init__(dataclasses.replace(settings, p_grid=P_GRID), books, chance)
-        self._shape: Shape | None = None
-        self._end = 1.0  # The next milestone.
-        self._length = 1.0  # Of a whole round.
-        self._collecting_since: float | None = None  # The milestone that started the collection.
-        self._last_estimate = 0
+        self._start = 0  # The count that the round began with.
+        self._length = 0  # How far the estimate may rise from there. Zero if nothing is sampled.
+        self._next_check = 1.0
+
+    @property
+    def budget(self) -> Budget:
+        return budget_for(self.settings, self.books.sites)
 
     def on_report(self, account: Account, message: Message) -> list[Outgoing]:
         self.add_samples(account, message)
         return self._follow_estimate()
 
     def on_count(self, account: Account) -> list[Outgoing]:
+        # A new site's total was never sampled, so it uses up nothing of the round.
+        self._start += account.estimate
         return self._follow_estimate()
 
     def count_requests(self, accounts: list[Account]) -> list[Outgoing]:
-        self._collecting_since = self._end
-        self.start_round(self.books.estimate)
+        self.set_exponent(self.budget.best_exponent(max(self.books.estimate, 1)))
         return super().count_requests(accounts)
 
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
-        self._collecting_since = None
         self.rounds += ends_round
-        # The milestone moves with the correction, so the round keeps its number of samples. Not so
-        # with a returning site's backlog, which would leave no chance in where the round ends.
-        correction = self.books.estimate - self._last_estimate
-        self._end += min(correction, 2 * self.settings.epsilon * self._last_estimate)
-        self._end = max(self._end, 1.0)
-        # Sites that still owed an answer were not asked, and so have yet to hear of the step.
+        # Samples that followed the counts belong to the new round.
+        count = max(self.books.estimate - sum(account.on_top for account in swapped), 1)
+        budget = self.budget
+        best = budget.best_exponent(count)
+        if budget.rate(count, self.exponent) > TOLERATED_COST * budget.rate(count, best):
+            self.set_exponent(best)
+        self._start_round(count, 1 if ends_round else SHARE_AFTER_READ)
+        # Also to the sites that still owed an answer: they were not asked, so have not been told.
         return self._follow_estimate() + self.announce()
 
-    def start_round(self, count: int) -> None:
-        """Sets the step and the end of the round in which the count lies."""
-        count = max(count, 1)
-        shape, sites = self._shape, self.books.sites
-        if shape is None or not shape.suits(sites):
-            shape = self._shape = shape_for(self.settings, sites)
-            start = count / (1 + shape.growth) ** self.chance.rng.random()
-        else:
-            spacing = math.log1p(shape.growth)
-            start = self._end * math.exp(spacing * (math.log(count / self._end) // spacing))
-        self._length = start * shape.growth
-        # Strictly beyond the count, however the floats were rounded.
-        self._end = max(start + self._length, count * (1 + 1e-14))
-        pays = round_cost(shape, start, sites) < self.cost_without_sampling(start, shape.growth)
-        self.set_exponent(exponent_at(shape, start) if pays else 0)
+    def start_sampling(self, count: int) -> list[Outgoing]:
+        """If it pays by now. There is no error to collect yet, so the step is simply announced."""
+        if count < self._next_check:
+            return []
+        self._next_check = count * CHECK_GROWTH
+        exponent = self.budget.best_exponent(count)
+        if not exponent or not self.sampling_pays(self.budget.rate(count, exponent)):
+            return []
+        self.set_exponent(exponent)
+        self._start_round(count, 1)
+        return self.announce()
 
-    def cost_without_sampling(self, start: float, growth: float) -> float:
-        return start * growth
+    def sampling_pays(self, rate: float) -> bool:
+        """Given that its rate is below that of reporting every event."""
+        return True
 
-    def leave_step_one(self, count: int) -> list[Outgoing]:
-        """There is no sampling error to collect yet, so the first step is simply announced."""
-        if count >= self._end:
-            self.start_round(count)
-        return self.announce() if self.step > 1 else []
+    def _start_round(self, count: int, share: float) -> None:
+        samples = max(1, int(share * self.budget.samples(count, self.step)))
+        self._start, self._length = count, samples * self.step if self.step > 1 else 0
+        self.progress = 0.0
 
     def _follow_estimate(self) -> list[Outgoing]:
-        estimate = self._last_estimate = self.books.estimate
-        if self._collecting_since is not None:
-            self.progress = 1 + (estimate - self._collecting_since) / self._length
-            return []
-        outgoing = self.leave_step_one(estimate) if self.step == 1 else []
-        self.progress = 1 + (estimate - self._end) / self._length
-        return outgoing
+        if not self._length:
+            return self.start_sampling(self.books.estimate)
+        self.progress = (self.books.estimate - self._start) / self._length
+        return []
