@@ -28,6 +28,7 @@ from tallywire import Site
 from tests.support.processes import Coordinator
 
 TARGET_SHARE = 0.5
+LONE_GAP_SECONDS = 0.01
 OURS = "Tallywire"
 # The amount of a call, and the threads that share the calls.
 CASES = {"inc()": (1, 1), "inc(5)": (5, 1), "inc(), 8 threads": (1, 8)}
@@ -126,11 +127,21 @@ def nanoseconds_a_call(opener: Opener, calls: int, amount: int, threads: int) ->
     return 1e9 * seconds / (each * threads)
 
 
-def main(calls: int = 1_000_000, turns: int = 5) -> None:
+def microseconds_a_lone_event(opener: Opener, events: int) -> float:
+    """The dearest events: a new counter reports each one, and these are too far apart to merge."""
+    with opener() as subject:
+        began = time.process_time()
+        for _ in range(events):
+            subject.counter.inc()
+            time.sleep(LONE_GAP_SECONDS)
+        return 1e6 * (time.process_time() - began) / events
+
+
+def main(calls: int = 1_000_000, turns: int = 5, lone_events: int = 200) -> None:
     with Rig() as rig:
         coordinator = rig.processes.coordinator()
         ours = partial(tallywire_counter, coordinator)
-        # The slow ones keep no state that grows with the count, so fewer calls time them as well.
+        # A tenth of the calls is enough to time the slow ones.
         others: dict[str, tuple[Opener, int]] = {
             "prometheus_client": (prometheus_counter, calls),
             "DogStatsD, aggregating": (dogstatsd_counter, calls // 10),
@@ -138,13 +149,15 @@ def main(calls: int = 1_000_000, turns: int = 5) -> None:
         }
         clients = {
             OURS: (partial(ours, "skip"), calls),
-            f"{OURS}, fresh coins": (partial(ours, "fresh"), calls),
+            f"{OURS}, fresh coins": (partial(ours, "fresh"), calls // 10),
             **others,
         }
         samples: dict[tuple[str, str], list[float]] = {}
         for _, case, client in itertools.product(range(turns), CASES, clients):
             sample = nanoseconds_a_call(*clients[client], *CASES[case])
             samples.setdefault((client, case), []).append(sample)
+        lone = microseconds_a_lone_event(partial(ours, "skip"), lone_events)
+        sleeping = microseconds_a_lone_event(prometheus_counter, lone_events)
     times = {key: statistics.median(values) for key, values in samples.items()}
     print(f"CPU ns a call, and Tallywire's share of that; the median of {turns} turns")
 
@@ -158,6 +171,10 @@ def main(calls: int = 1_000_000, turns: int = 5) -> None:
             f"  inc() takes {share:.2f} of the time of {client}; target {TARGET_SHARE}"
             f" ({verdict(share <= TARGET_SHARE)})"
         )
+    print(
+        f"  a new counter's first {lone_events} events, {1000 * LONE_GAP_SECONDS:.0f} ms apart:"
+        f" {lone:,.0f} µs each with its messages and the sleep; prometheus_client {sleeping:,.0f}"
+    )
 
 
 if __name__ == "__main__":

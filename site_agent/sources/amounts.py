@@ -1,11 +1,14 @@
 """Decimal amounts, and their way into the sink's whole-number counters."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from site_agent.sources.base import Sink
+
+log = logging.getLogger(__name__)
 
 # Amounts are integers in units of 10⁻¹⁸ events. In floats, ten times 0.1 would fall short of 1.
 _PLACES = 18
@@ -49,11 +52,19 @@ class Tally:
     def __init__(self, sink: Sink) -> None:
         self._sink = sink
         self._carry: dict[str, int] = {}
+        self._warned = False
 
     def hand_in(self, batch: Batch, positions: Mapping[str, str | None] | None = None) -> None:
         sums: dict[str, int] = {}
         for name, amount, lines in batch.entries:
             sums[name] = sums.get(name, 0) + amount * lines
+        if not self._warned and "\ufffd" in "".join(sums):
+            self._warned = True
+            log.warning(
+                "the name %r stands for bytes that are not UTF-8, so different names may share "
+                "a counter; write the input as UTF-8, or convert it with iconv",
+                next(name for name in sums if "\ufffd" in name)[:200],
+            )
         rejected = batch.rejected.copy()
         if (sums or positions) and (refused := self._count(sums, positions)):
             for name, amount, lines in sorted(e for e in batch.entries if e[0] in refused):

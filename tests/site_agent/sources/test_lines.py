@@ -41,6 +41,14 @@ def test_group_that_took_no_part_in_the_match_is_empty():
     assert feed([b"a\na!\n"], "hits{loud}", "a(?P<loud>!)?").totals == {"hits": 1, "hits!": 1}
 
 
+def test_invalid_bytes_in_a_name_count_with_one_warning(caplog):
+    assert feed([b"bern \xfc\n"], "{shop}", r"(?P<shop>\S+)").totals == {"bern": 1}
+    assert not caplog.text
+    sink = feed([b"z\xfcrich\n", b"gen\xe8ve\n"], "{shop}", r"(?P<shop>\S+)")
+    assert sink.totals == {"z\ufffdrich": 1, "gen\ufffdve": 1}
+    assert caplog.text.count("not UTF-8") == 1
+
+
 def test_bad_weights_and_names_are_rejected_alone():
     sink = feed(
         [b"a 2\na -\na -1\na\na 1e40\n\x1b 1\n 1\n{0} 3\n"],
