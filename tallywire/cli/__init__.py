@@ -20,6 +20,7 @@ COMMANDS = {
     "attack": "adversary.commands",
     "replay": "adversary.commands",
     "experiment": "adversary.experiment.command",
+    "plan": "tallywire.cli.plan",
 }
 
 

@@ -19,12 +19,16 @@ from tallywire.protocols.lean import LeanCoordinator, LeanSite
 from tallywire.protocols.settings import Settings, band
 
 
-def deterministic_rate(total: float, epsilon: float) -> float:
-    """A site's reports while its total grows by a factor of e. Idle sites cost nothing.
+# Lean starts more cheaply, so it is worth a slightly higher rate in the long run.
+LEAN_ALLOWANCE = 1.08
 
-    The true rate is higher around a total of 1/ε. That passes, and the switch would be for good.
+
+def rate_to_beat(total: float, epsilon: float) -> float:
+    """A site's part in it: its reports while its total grows by a factor of e.
+
+    Around a total of 1/ε they are more. That passes, whereas the switch is for good.
     """
-    return min(total, 1 / (2 * math.atanh(epsilon)))
+    return LEAN_ALLOWANCE * min(total, 1 / (2 * math.atanh(epsilon)))
 
 
 class AutoSite(LeanSite, DeterministicSite):
@@ -69,7 +73,7 @@ class AutoCoordinator(LeanCoordinator):
             return self.on_count(account)
         if isinstance(message, ReportTotal) and not account.sample_exponent:
             self._take_total(account, message.total)
-            return self._follow_estimate()
+            return self.on_count(account)
         outgoing = super().on_report(account, message)
         # A site that left before it heard of the switch may leave an error of ε behind. That must
         # not wait for the round's end, with the samples' error on top of it.
@@ -90,10 +94,11 @@ class AutoCoordinator(LeanCoordinator):
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
         return super().on_collection(swapped, ends_round) if self._sampling else []
 
-    def sampling_pays(self, rate: float) -> bool:
-        totals = (account.known for account in self.books.online)
-        epsilon = self.settings.epsilon
-        return self._sampling or rate < sum(deterministic_rate(total, epsilon) for total in totals)
+    def sampling_pays(self) -> bool:
+        rates = (
+            rate_to_beat(account.known, self.settings.epsilon) for account in self.books.online
+        )
+        return self._sampling or self.budget.lasting_rate < sum(rates)
 
     def _take_total(self, account: Account, total: int) -> None:
         """At face value: it is the site's last before it samples, or that one is on its way."""

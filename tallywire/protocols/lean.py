@@ -45,8 +45,8 @@ class LeanCoordinator(SteppedCoordinator):
         return self._follow_estimate()
 
     def on_count(self, account: Account) -> list[Outgoing]:
-        # A new site's total was never sampled, so it uses up nothing of the round.
-        self._start += account.estimate
+        # A new site's total uses up the round, though it adds no variance. Otherwise it could carry
+        # the worst error of many rounds to any later count.
         return self._follow_estimate()
 
     def count_requests(self, accounts: list[Account]) -> list[Outgoing]:
@@ -71,14 +71,14 @@ class LeanCoordinator(SteppedCoordinator):
             return []
         self._next_check = count * CHECK_GROWTH
         exponent = self.budget.best_exponent(count)
-        if not exponent or not self.sampling_pays(self.budget.rate(count, exponent)):
+        if not exponent or not self.sampling_pays():
             return []
         self.set_exponent(exponent)
         self._start_round(count, 1)
         return self.announce()
 
-    def sampling_pays(self, rate: float) -> bool:
-        """Given that its rate is below that of reporting every event."""
+    def sampling_pays(self) -> bool:
+        """Given that it is cheaper than reporting every event."""
         return True
 
     def _start_round(self, count: int, share: float) -> None:

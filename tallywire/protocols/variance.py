@@ -30,13 +30,14 @@ class Budget:
     step_share: float  # A round that starts at n has a step of about n·step_share.
     max_growth: float  # It ends by n·(1 + max_growth), even if the variance would allow more.
     c: float  # The band, in standard deviations, at the round's worst moment.
+    lasting_rate: float  # What `rate` tends to. Small steps are cheaper than that.
 
     def exponent(self, count: float) -> int:
         # The count may be an estimate that is ε too high.
         return exponent_for(1 + self.step_share * count / (1 + self.epsilon), P_GRID)
 
     def samples(self, count: float, step: int) -> int:
-        """The samples in a round that starts from an exact count. None, if the step is too big."""
+        """The samples in a round that starts from an exact count. Zero if the step is too big."""
         # A quadratic in √m. Without a root, the band grows faster than the deviation ever does.
         spread = self.z * math.sqrt(step * (step - 1))
         room = self.epsilon * count - self.margin * (step - 1)
@@ -69,7 +70,7 @@ def budget_for(settings: Settings, sites: int) -> Budget:
         # Two sides, and twice the chance on each: weights can preserve an error from any moment of
         # the round until the count at which it is read (the reflection principle).
         z = -NormalDist().inv_cdf(settings.delta / 4)
-        margin = max(0.0, (z * z - 2) / 3)
+        margin = max(0.0, 0.4 * (z * z - 3))
     # With this many samples the count has doubled, and the band gains on the deviation from there.
     turning = (z / (2 * epsilon)) ** 2
 
@@ -88,4 +89,4 @@ def budget_for(settings: Settings, sites: int) -> Budget:
     # Short rounds are cheapest when their samples cost about as much as their collection.
     best = min((max(MIN_SAMPLES, 2 * sites * 2 ** (i / 4)) for i in range(-16, 9)), key=rate)
     c = band_in_steps(best) / math.sqrt(min(best, turning))
-    return Budget(epsilon, sites, z, margin, step_share(best), max(1.0, growth(best)), c)
+    return Budget(epsilon, sites, z, margin, step_share(best), max(1, growth(best)), c, rate(best))
