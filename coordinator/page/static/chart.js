@@ -1,11 +1,11 @@
 // Draws the two charts. A point is { ms, estimate, low, high, truth }, and truth may be null.
 
-import { short, signedPercent, timeOfDay, whole } from "./format.js";
+import { fine, signedPercent, timeOfDay, whole } from "./format.js";
 
 const MARGIN = { top: 8, right: 8, bottom: 22 };
 const DIGIT_PIXELS = 7;
-const TIME_LABEL_PIXELS = 95;
-const TIME_STEPS_SECONDS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800, 3600, 10800, 21600];
+const TIME_LABEL_PIXELS = 70;
+const TIME_STEPS_SECONDS = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 10800, 21600];
 
 export const errorOf = (point) => (point.truth ? point.estimate / point.truth - 1 : null);
 export const isBeyond = (point) => point.truth < point.low || point.truth > point.high;
@@ -88,7 +88,7 @@ function totalTicks(low, high) {
   const first = Math.max(0, Math.floor(low / step) - flat);
   const length = Math.ceil(high / step) + flat - first + 1;
   const values = Array.from({ length }, (_, index) => (first + index) * step);
-  const label = step * 100 >= values.at(-1) ? short : whole;
+  const label = step * 1e6 >= values.at(-1) ? fine : whole;
   return values.map((value) => [value, label(value)]);
 }
 

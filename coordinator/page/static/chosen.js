@@ -56,10 +56,12 @@ function showAttack({ chosen, epsilon }) {
   for (const element of document.querySelectorAll(".with-truth")) element.hidden = !latest.truth;
   if (!attacked.length) return;
 
-  const worst = attacked.map(errorOf).reduce((a, b) => (Math.abs(b) > Math.abs(a) ? b : a));
+  // The mean tells chance from an attack that works, which pushes the error one way.
+  const errors = attacked.map(errorOf);
+  const mean = errors.reduce((a, b) => a + b) / errors.length;
   const beyond = attacked.filter(isBeyond).length;
   const record = `${whole(beyond)} of ${plural(attacked.length, "reading")} beyond ε`;
-  setText(byId("record"), `${record}, the worst ${signedPercent(worst)}`);
+  setText(byId("record"), `mean ${signedPercent(mean)}; ${record}`);
   if (latest.truth) {
     const [word, tone] = isBeyond(latest) ? ["beyond", "bad"] : ["within", "good"];
     setText(byId("truth"), whole(chosen.true_count));

@@ -1,7 +1,7 @@
 // The lists of counters and sites, and the table of costs.
 
 import { byId, setBar, setNote, setRows, setText } from "./dom.js";
-import { duration, plural, short, whole } from "./format.js";
+import { cell, duration, plural, short, whole } from "./format.js";
 
 function setName(row, name) {
   const element = row.querySelector(".name");
@@ -47,7 +47,7 @@ export function showSites({ sites }) {
 export function showCost({ cost, protocol }) {
   const rows = cost.types.map((type) => ({
     ...type,
-    label: `${type.direction === "up" ? "↑" : "↓"} ${type.name}`,
+    label: `${type.direction === "up" ? "↑" : "↓"}\u00a0${type.name}`,
   }));
   const own = rows.filter((row) => row.of_protocol);
   const others = rows.filter((row) => !row.of_protocol);
@@ -57,8 +57,8 @@ export function showCost({ cost, protocol }) {
   const fill = (row, { label, messages, bits }) => {
     setText(row.querySelector("th"), label);
     setBar(row, messages, Math.max(total.messages, plain.messages));
-    setText(row.querySelector(".messages"), whole(messages));
-    setText(row.querySelector(".bits"), whole(bits));
+    setText(row.querySelector(".messages"), cell(messages));
+    setText(row.querySelector(".bits"), cell(bits));
   };
   setRows(byId("types"), "cost-row", own, fill);
   setRows(byId("comparison"), "cost-row", [total, plain], fill);
