@@ -25,7 +25,8 @@ class Collector:
     def __init__(self, protocol: CoordinatorHalf) -> None:
         self._protocol = protocol
         self.owed: dict[Account, type[Message]] = {}
-        self.overdue: set[Account] = set()
+        self.overdue: set[Account] = set()  # No collection waits for these.
+        self._passed_over: set[Account] = set()  # Those of them that a later one has not asked.
         self.current: Collection | None = None
 
     @property
@@ -44,6 +45,7 @@ class Collector:
         collection = self.current = Collection(exact, now, self._protocol.progress)
         online = self._protocol.books.online
         collection.waiting = online.keys() - self.overdue
+        self._passed_over |= self.overdue
         if exact:
             collection.behind = set(self.owed)
         return self._ask([account for account in online if account not in self.owed], exact)
@@ -51,16 +53,22 @@ class Collector:
     def on_answer(self, account: Account, answer: Message) -> list[Outgoing]:
         if self.owed.get(account) is not type(answer):
             raise PeerError(f"nobody asked for this {type(answer).__name__}")
-        ask_again = self.current is not None and account in self.current.behind
+        behind = self.current is not None and account in self.current.behind
+        passed_over = account in self._passed_over
         self.forget(account)
-        if ask_again:
+        if behind:
             self.wait_for(account)
-            return self._ask([account], exact=True)
-        return []
+        elif passed_over:
+            # The answer may be rounds old, with the error of all the samples since on top of it.
+            self.overdue.add(account)
+        else:
+            return []
+        return self._ask([account], exact=True)
 
     def forget(self, account: Account) -> None:
         self.owed.pop(account, None)
         self.overdue.discard(account)
+        self._passed_over.discard(account)
         if self.current:
             self.current.waiting.discard(account)
             self.current.behind.discard(account)

@@ -150,13 +150,13 @@ class Counter:
     def receive(self, account: Account, message: Message, now: float) -> list[Outgoing]:
         # `type(...) is`, as this runs for every message and isinstance is slower.
         if type(message) is ReportCount:
-            return self._on_count(account, message, message.count, 1 << account.unit_exponent)
+            return self._on_count(account, message, message.count, 1 << account.unit_exponent, now)
         if type(message) is OpeningCount:
             return self._on_opening_count(account, message, now)
         if self._collector.owed.get(account) is OpeningCount:
             raise unexpected(message)
         if type(message) is ExactCount:
-            return self._on_count(account, message, message.total, 1)
+            return self._on_count(account, message, message.total, 1, now)
         if type(message) is FinalCount:
             self._check(account, message.total)
             self.books.learn(account, message.total)
@@ -194,33 +194,38 @@ class Counter:
         if account in self._new or not self.protocol.holds_counts:
             # Never sampled, so there is no error in it to choose.
             self._new.discard(account)
-            return outgoing + self._take_count(account, account.known)
+            return outgoing + self._take_count(account, account.known, now)
         self.books.hold(account, account.known)
         self._returning.add(account)
         self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
         return outgoing
 
     def _on_count(
-        self, account: Account, message: Message, units: int, unit: int
+        self, account: Account, message: Message, units: int, unit: int, now: float
     ) -> list[Outgoing]:
         count = units * unit
         # Rounded by less than a unit, so the site has counted at least this much.
         at_least = count - unit + 1
         self._check(account, at_least)
+        # Its collection is over. Whoever delays such answers keeps errors only in stale readings.
+        late = account in self._collector.overdue and account not in self._returning
         outgoing = self._collector.on_answer(account, message)
         self.books.learn(account, at_least)
         if unit == 1:
             count = account.known  # An old copy of a state folder tells less than is known.
-        if not self.protocol.holds_counts:
-            return outgoing + self._take_count(account, count)
+        if late or not self.protocol.holds_counts:
+            return outgoing + self._take_count(account, count, now)
         self.books.hold(account, count)
-        if self.stale and account not in self._returning:
-            self.stale.pop(account, None)
+        if account in self.stale:
+            self._returning.add(account)
         return outgoing
 
-    def _take_count(self, account: Account, count: int) -> list[Outgoing]:
+    def _take_count(self, account: Account, count: int, now: float) -> list[Outgoing]:
         self.books.set(account, count)
-        self.stale.pop(account, None)
+        if account not in self._collector.owed:
+            self.stale.pop(account, None)
+        elif account in self.stale:
+            self.stale[account] = now  # It has been asked again, and gets the full time to answer.
         return self.protocol.on_count(account)
 
     def _swap(self, collection: Collection, now: float) -> list[Outgoing]:
@@ -258,6 +263,7 @@ class Counter:
             raise CounterFullError
 
     def _reading(self, estimate: int, exact: bool) -> Reading:
+        estimate = max(estimate, 0)  # xzh23 subtracts reports, which a late count may have undone.
         stale = len(self.stale) + self._left_stale
         exact = exact and not stale and not self._lost_sites
         low, high = (

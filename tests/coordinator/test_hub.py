@@ -14,7 +14,7 @@ from coordinator.limits import (
 from coordinator.memory_store import MemoryStore
 from coordinator.sqlite_store import SqliteStore
 from tallywire import messages as m
-from tests.coordinator.cluster import Cluster
+from tests.coordinator.cluster import Cluster, deliver
 
 TOTAL, STEP, ROUND = 1024, 64, 4 * 64
 
@@ -162,9 +162,34 @@ class TestASlowSiteCannotStallTheRest:
         assert cluster.collect() is None
         cluster.wait(COLLECTION_TIMEOUT_SECONDS)
         assert summary(cluster.collect()) == (TOTAL, False, 1, 0)
+        assert slow.stream.outbox == [m.ExactRequest(0)]
         slow.release()
         assert summary(cluster.collect()) == (TOTAL + 10, True, 0, 0)
-        assert len(only(m.ExactRequest, slow.heard)) == 2
+
+    def test_a_late_answer_goes_in_as_the_site_stops_being_stale(self):
+        cluster, quick, slow, *_ = four_sites()
+        slow.count_unsampled(10)
+        slow.hold()
+        quick.count(ROUND)
+        cluster.wait(COLLECTION_TIMEOUT_SECONDS)
+        assert summary(cluster.reading()) == (TOTAL + ROUND, False, 1, 0)
+        slow.release()
+        assert summary(cluster.reading()) == (TOTAL + ROUND + 10, False, 0, 0)
+
+    def test_one_whose_answer_is_rounds_old_is_asked_again_and_stays_stale_but_not_lost(self):
+        cluster, quick, slow, *_ = four_sites(lost_after_seconds=8)
+        slow.hold(hears=True)
+        quick.count(ROUND)
+        cluster.wait(COLLECTION_TIMEOUT_SECONDS)
+        slow.count_unsampled(10)
+        quick.count(ROUND)
+        cluster.wait(7)
+        for message in slow.core.take():
+            deliver(cluster, slow.stream, message)
+        cluster.wait(7)
+        assert summary(cluster.reading()) == (TOTAL + 2 * ROUND, False, 1, 0)
+        slow.release()
+        assert summary(cluster.reading()) == (TOTAL + 2 * ROUND + 10, False, 0, 0)
 
     def test_a_lost_site_keeps_its_estimate_and_returns_with_the_difference(self):
         cluster, away, *_ = four_sites()

@@ -23,6 +23,7 @@ def audit_counter(hub: Hub, counter: Counter) -> None:
     sums = (books.known, books.estimate + books.owed, len(books.online), len(counter.stale))
     require(sums == (known, estimate, online, stale), "the books add up", sums, known, estimate)
     require(record.lost_excess >= 0 <= record.lost_sites, "the books add up", record)
+    require(counter._collector.overdue <= counter.stale.keys(), "an overdue site is stale")
     require(counter in hub.busy or not counter.busy, "a busy counter gets ticks", counter.name)
 
 
