@@ -17,9 +17,9 @@ MAX_MESSAGE_BYTES = 1 << 20
 # The coordinator sends this header as soon as it has accepted a two-way stream.
 ACCEPTED_HEADER = "tallywire-version"
 
-# The coordinator pings after 10 idle seconds, so a silent site is stale within 14. Those pings
+# The coordinator pings after 9 idle seconds, so a silent site is stale within 13. Those pings
 # reset a client's longer timer, so only one side pays for keepalives.
-SERVER_PING_MS = 10_000
+SERVER_PING_MS = 9_000
 CLIENT_PING_MS = 12_000
 PING_TIMEOUT_MS = 4_000
 
