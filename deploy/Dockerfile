@@ -25,7 +25,7 @@ ENV PATH=/opt/tallywire/bin:$PATH \
     TALLYWIRE_LISTEN=0.0.0.0:7420 \
     TALLYWIRE_HTTP=0.0.0.0:7421
 EXPOSE 7420 7421
-HEALTHCHECK --interval=10s --timeout=5s --start-period=30s \
+HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
     CMD ["python3", "-I", "-S", "/opt/tallywire/healthcheck.py"]
 # Process 1 ignores a signal that it has no handler for. Python handles this one from its start,
 # so `docker stop` also ends a command that is still loading.

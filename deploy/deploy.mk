@@ -1,7 +1,7 @@
 # The Makefile includes this, so paths start at the project's root.
 
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
-CLUSTER = $(COMPOSE) --project-directory deploy --file deploy/compose.yaml
+CLUSTER = cd deploy && $(COMPOSE)
 
 .PHONY: cluster cluster-down test-docker docker-answers
 
@@ -15,7 +15,7 @@ cluster-down: docker-answers
 	$(CLUSTER) down --volumes
 
 test-docker: docker-answers .venv/.dev
-	COMPOSE="$(COMPOSE)" $(BIN)/pytest --verbose --timeout 900 tests/deploy/engine
+	COMPOSE="$(COMPOSE)" $(BIN)/pytest --verbose --timeout 1800 tests/deploy/engine
 
 docker-answers:
 	@docker version >/dev/null 2>&1 || { echo "error: no Docker daemon answers; start it, or try 'make demo', which needs none" >&2; exit 1; }

@@ -4,11 +4,15 @@ Each is tagged with a digest of its recipe, so one that is there already is used
 """
 
 import hashlib
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import tomllib
 from pathlib import Path
+
+import pytest
 
 from tests.support.processes import ROOT
 
@@ -40,8 +44,7 @@ def python_image(engine):
     dockerfile = PYTHON_IMAGE.format(debian=_debian_image(engine))
 
     def build(tag, scratch):
-        options = ["--only-binary=:all:", f"--python-version={PYTHON}", f"--dest={scratch}/wheels"]
-        _fetch(sys.executable, "-m", "pip", "download", *options, *needs)
+        pip_download(scratch / "wheels", f"--python-version={PYTHON}", *needs)
         _build(engine, tag, dockerfile, scratch)
 
     return _image(engine, "python", [dockerfile, needs], build)
@@ -57,10 +60,19 @@ def prometheus_image(engine):
     )
 
 
+def pip_download(folder, *arguments):
+    options = ["--only-binary=:all:", f"--dest={folder}"]
+    _fetch(sys.executable, "-m", "pip", "download", *options, *arguments)
+
+
 def _debian_image(engine):
     def build(tag, scratch):
+        if os.geteuid() or not shutil.which("debootstrap"):
+            pytest.skip("needs debootstrap and root, or BASE_IMAGE and PROMETHEUS_IMAGE")
         root, archive = scratch / "root", scratch / "root.tar"
-        _fetch("debootstrap", "--variant=minbase", f"--include={PACKAGES}", SUITE, root)
+        options = ["--variant=minbase", f"--include={PACKAGES}"]
+        # In a namespace, so that no failure leaves /proc mounted in a folder that is then removed.
+        _fetch("unshare", "--mount", "debootstrap", *options, SUITE, root)
         unused = ["--exclude=./var/cache/apt", "--exclude=./usr/share/doc", "--exclude=./dev/*"]
         subprocess.run(["tar", "-C", root, *unused, "-cf", archive, "."], check=True)
         path = "ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
