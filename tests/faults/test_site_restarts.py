@@ -1,12 +1,16 @@
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from site_agent.store import SiteStore
 from tallywire import TallywireError
 from tests.support.faults import confirmed, fed_site, visit
 from tests.support.processes import eventually, free_address
+
+SHORT_LIVED_SITES = int(os.environ.get("SHORT_LIVED_SITES", 200))
 
 
 def append(file, lines):
@@ -91,8 +95,18 @@ def test_short_lived_sites_add_up_and_leave_nothing_behind(processes, tmp_path, 
     coordinator = processes.coordinator(
         "--max-sites", "20", *(["--state-dir", tmp_path] if durable else [])
     )
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda events: visit(coordinator.address, {"events": events}), range(1, 201)))
-    assert coordinator.reading().estimate == confirmed(coordinator) == 20_100
+    address, process = coordinator.address, psutil.Process(coordinator.popen.pid)
+
+    def memory_after(totals):
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(lambda events: visit(address, {"events": events}), totals))
+        return process.memory_info().rss
+
+    # Of 10,000, the first part fills the table of departed sites.
+    totals, first_part = range(1, SHORT_LIVED_SITES + 1), SHORT_LIVED_SITES * 3 // 5
+    before, after = memory_after(totals[:first_part]), memory_after(totals[first_part:])
+    print(f"resident memory went from {before / 2**20:.1f} to {after / 2**20:.1f} MiB")
+    assert after - before < 4 * 2**20
+    assert coordinator.reading().estimate == confirmed(coordinator) == sum(totals)
     assert coordinator.reading().exact
     assert coordinator.metric("tallywire_sites") == 0

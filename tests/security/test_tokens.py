@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from tallywire import AsyncClient, Client, TallywireError
+from tallywire.cli import tallywire as command_group
 from tests.support.faults import ANY_PORT, assert_refused, fed_site, request
 from tests.support.peers import LINK, PACKAGE, status_of
 from tests.support.processes import tallywire
@@ -72,6 +73,13 @@ def test_http_opens_only_healthz(cluster, role):
     for header in (f"Bearer {READ}", f"bearer {WRITE}", basic(READ), basic(WRITE)):
         status, text = request(base, "/metrics", header)
         assert (status, 'counter="events"' in text) == (200, True), header
+
+
+def test_no_flag_takes_a_token_itself_which_a_process_list_would_show():
+    names = ("coordinator", "site", "get", "watch", "delete", "attack", "replay")
+    for command in (command_group.get_command(None, name) for name in names):
+        flags = {flag for option in command.params for flag in option.opts if "token" in flag}
+        assert flags - {"--read-token-file"} == {"--token-file"}, command.name
 
 
 def test_a_malformed_request_does_not_put_its_token_in_the_log(cluster):
