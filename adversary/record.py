@@ -30,12 +30,9 @@ class Errors:
     max_error: float
 
 
-# The counts from `first` to `last` had this estimate, and each stands for `weight` events.
-class _Span(NamedTuple):
-    first: int
-    last: int
-    estimate: int
-    weight: int = 1
+# (first, last, estimate, weight): the counts from `first` to `last` had this estimate, and each
+# stands for `weight` events. A plain tuple, as a run makes two for each message.
+_Span = tuple[int, int, int, int]
 
 
 class Record:
@@ -107,11 +104,11 @@ class Record:
             if first > row.events:
                 continue
             if index in self._jumps:
-                yield _Span(row.events, row.events, row.estimate, row.events - first + 1)
+                yield row.events, row.events, row.estimate, row.events - first + 1
                 continue
             if first < row.events:
-                yield _Span(first, row.events - 1, before.estimate)
-            yield _Span(row.events, row.events, row.estimate)
+                yield first, row.events - 1, before.estimate, 1
+            yield row.events, row.events, row.estimate, 1
 
 
 def _events(spans: list[_Span]) -> int:
@@ -120,8 +117,8 @@ def _events(spans: list[_Span]) -> int:
 
 def _mean_error_and_bias(spans: list[_Span]) -> tuple[float, float]:
     events = _events(spans)
-    over = sum(w * _error_sum(first, min(last, e), e) for first, last, e, w in spans)
-    under = sum(w * _error_sum(max(first, e + 1), last, e) for first, last, e, w in spans)
+    over = sum(w * _error_sum(a, min(b, e), e) for a, b, e, w in spans if a <= e)
+    under = sum(w * _error_sum(max(a, e + 1), b, e) for a, b, e, w in spans if e < b)
     return (over - under) / events, (over + under) / events
 
 

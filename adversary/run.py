@@ -65,7 +65,8 @@ class Run:
     def feed(self, site: int, limit: int | None = None) -> bool:
         """Feeds a site until it sends a message, or a limit is met. Says whether it sent one."""
         left = self.end - self.count
-        events, reported = self.target.feed(site, min(left, limit or left, self.batch or left))
+        most = min(left, limit or left, self.batch or left) if limit or self.batch else left
+        events, reported = self.target.feed(site, most)
         self.count += events
         if reported or events == left:
             self.record.step(self._row())
@@ -133,4 +134,5 @@ class Run:
 
     def _row(self) -> Row:
         messages, bits, _ = self.target.traffic
-        return Row(self.count, self.target.estimate, messages, bits)
+        # Made after every message, and a named tuple's own constructor is slow.
+        return tuple.__new__(Row, (self.count, self.target.estimate, messages, bits))

@@ -35,7 +35,8 @@ class _Unsized(Traffic):
                 self._messages += 1
 
     def of_protocol(self) -> Cost:
-        return Cost(self._messages, 0, 0)
+        # Read after every message, and a named tuple's own constructor is slow.
+        return tuple.__new__(Cost, (self._messages, 0, 0))
 
 
 class _Node:
@@ -128,7 +129,8 @@ class SimulatedCluster:
     def peek(self, site: int) -> int:
         """Reads a site's memory: how many events it is certain to take without a message."""
         node = self._nodes[site]
-        self._catch_up(node)
+        if node.granted:
+            self._catch_up(node)
         return node.tally.half.quiet
 
     def play(self, sites: Sequence[int]) -> Iterator[int]:
@@ -141,8 +143,11 @@ class SimulatedCluster:
             elif not nodes[site].granted and (quiet := nodes[site].tally.half.quiet):
                 nodes[site].granted = quiet
                 left[site] = quiet - 1
-            elif self.feed(site, 1)[1]:
-                yield position
+            else:
+                # The granted events send nothing, so they can go in together with this one.
+                events, nodes[site].granted = nodes[site].granted + 1, 0
+                if self.feed(site, events)[1]:
+                    yield position
 
     def reading(self, exact: bool = False) -> Reading:
         if not exact:
