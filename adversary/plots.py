@@ -50,7 +50,10 @@ _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#EBEBEB",
-    "legend.frameon": False,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 1,
     "legend.handlelength": 2.6,
     "lines.linewidth": 1.5,
 }
@@ -62,6 +65,7 @@ def drawing(path: Path, width: float, height: float, dpi: int = 160) -> Iterator
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure((width, height), dpi, layout="constrained")
         yield figure
+        figure.align_ylabels()
         suffix = path.suffix.lower().removeprefix(".")
         figure.savefig(path, format=suffix if suffix in VECTOR_FORMATS else "png")
 
@@ -130,7 +134,6 @@ def draw_run(figure: Figure, record: Record, result: Result) -> None:
     as_counts(traffic.yaxis)
     for axes in (errors, traffic):
         axes.margins(x=0)
-    figure.align_ylabels()
 
 
 def _thinned(x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -78,8 +78,8 @@ def _draw_band(axes: Axes, rows: Table, name: str, stream: str) -> None:
     low, high = _column(rows, f"{name}_p5"), _column(rows, f"{name}_p95")
     axes.fill_between(events, low, high, color=colour, alpha=0.18, linewidth=0)
     # The dashed line goes on top, so that both show where they coincide.
-    look = {"color": colour, "linestyle": dashes, "zorder": 2 + (dashes != "-"), "linewidth": 1.3}
-    axes.plot(events, _column(rows, name), label=_STREAM_NAMES[stream], **look)
+    look: dict[str, Any] = {"color": colour, "zorder": 2 + (dashes != "-"), "linewidth": 1.3}
+    axes.plot(events, _column(rows, name), dashes, label=_STREAM_NAMES[stream], **look)
 
 
 def _tradeoff(figure: Figure, table: Table) -> None:
@@ -109,7 +109,7 @@ def _tradeoff(figure: Figure, table: Table) -> None:
         axes.set_ylabel("messages")
     plots.shared_legend(figure, grid[0][0])
     figure.suptitle(
-        f"Messages against error, as ε doubles from point to point\n"
+        "Messages against error, as ε doubles from 1/(8√k) at the top of each line\n"
         f"{table[0]['events']:,} events, c = 1: {_spread(table[0])}"
     )
 
