@@ -122,10 +122,12 @@ class _Model:
         for exponent in range(self._events.bit_length()):
             reached = self._share_of_sites_beyond(2**exponent)
             self.sent[m.DoublingNotify(0, exponent)] += k * reached
-        # Rounds start when the coarse count is a power of two, or else overshoots one by a site's
-        # part for good. That can double the cost. The chance is fitted to simulation.
-        self._hyz12_rounds(1, k**-0.7)
-        self._hyz12_rounds(1 + 1 / k, 1 - k**-0.7)
+        # Rounds start when the coarse count is a power of two, or else overshoots one by the part of
+        # one or two sites for good. That can double the cost. The chances are fitted to simulation.
+        none = k**-0.7
+        two = (1 - none) * max(0, 0.45 - 1.4 / k)
+        for parts, chance in enumerate((none, 1 - none - two, two)):
+            self._hyz12_rounds(1 + parts / 2 ** (k - 1).bit_length(), chance)
 
     def _rounds(
         self, count: float, round_at: Callable[[float], tuple[int, float]], lean: bool = False

@@ -18,7 +18,6 @@ from tallywire.protocols.deterministic import (
 from tallywire.protocols.lean import LeanCoordinator, LeanSite
 from tallywire.protocols.settings import Settings, band
 
-
 # Lean starts more cheaply, so it is worth a slightly higher rate in the long run.
 LEAN_ALLOWANCE = 1.08
 
@@ -73,7 +72,7 @@ class AutoCoordinator(LeanCoordinator):
             return self.on_count(account)
         if isinstance(message, ReportTotal) and not account.sample_exponent:
             self._take_total(account, message.total)
-            return self.on_count(account)
+            return self._follow_estimate()
         outgoing = super().on_report(account, message)
         # A site that left before it heard of the switch may leave an error of ε behind. That must
         # not wait for the round's end, with the samples' error on top of it.

@@ -46,7 +46,10 @@ class LeanCoordinator(SteppedCoordinator):
 
     def on_count(self, account: Account) -> list[Outgoing]:
         # A new site's total uses up the round, though it adds no variance. Otherwise it could carry
-        # the worst error of many rounds to any later count.
+        # the worst error of many rounds to any later count. A late count that lowers the estimate
+        # gives nothing back.
+        used = round(self.progress * self._length)
+        self._start = min(self._start, self.books.estimate - used)
         return self._follow_estimate()
 
     def count_requests(self, accounts: list[Account]) -> list[Outgoing]:

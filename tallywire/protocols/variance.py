@@ -70,7 +70,7 @@ def budget_for(settings: Settings, sites: int) -> Budget:
         # Two sides, and twice the chance on each: weights can preserve an error from any moment of
         # the round until the count at which it is read (the reflection principle).
         z = -NormalDist().inv_cdf(settings.delta / 4)
-        margin = max(0.0, 0.4 * (z * z - 3))
+        margin = max(0.0, (z * z - 1) / 4, 0.4 * (z * z - 3))
     # With this many samples the count has doubled, and the band gains on the deviation from there.
     turning = (z / (2 * epsilon)) ** 2
 
