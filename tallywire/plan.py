@@ -5,7 +5,7 @@ in one stride, so that any number of events is quick.
 """
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -74,7 +74,7 @@ class _Model:
     """Has a method for each protocol, which fills `sent`."""
 
     def __init__(self, settings: Settings, sites: int, events: int) -> None:
-        self.sent: dict[m.Message, float] = Counter()
+        self.sent: dict[m.Message, float] = defaultdict(float)
         self._settings = settings
         self._sites = sites
         self._events = events
@@ -122,8 +122,8 @@ class _Model:
         for exponent in range(self._events.bit_length()):
             reached = self._share_of_sites_beyond(2**exponent)
             self.sent[m.DoublingNotify(0, exponent)] += k * reached
-        # Rounds start when the coarse count is a power of two, or else overshoots one by the part of
-        # one or two sites for good. That can double the cost. The chances are fitted to simulation.
+        # Rounds start when the coarse count is a power of two, or else overshoots one for good, by
+        # one or two sites' part. That can double the cost. The chances are fitted to simulation.
         none = k**-0.7
         two = (1 - none) * max(0, 0.45 - 1.4 / k)
         for parts, chance in enumerate((none, 1 - none - two, two)):

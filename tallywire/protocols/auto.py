@@ -23,7 +23,7 @@ LEAN_ALLOWANCE = 1.08
 
 
 def rate_to_beat(total: float, epsilon: float) -> float:
-    """A site's part in it: its reports while its total grows by a factor of e.
+    """A site's deterministic reports while its total grows by a factor of e, with the allowance.
 
     Around a total of 1/ε they are more. That passes, whereas the switch is for good.
     """
