@@ -1,9 +1,11 @@
 """Measures the StatsD and file sources, each beside the least that its job could cost.
 
-Run it as `python -m benchmarks.sources`. Times are CPU time, so other load matters little.
+Run it as `python -m benchmarks.sources`. Each source feeds a real site that is connected to a
+coordinator. Times are the CPU time of the site's process, its messages included.
 """
 
 import argparse
+import contextlib
 import math
 import random
 import re
@@ -12,19 +14,27 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from benchmarks.report import verdict
+from benchmarks.rig import Rig
+from site_agent.agent import Agent, AgentOptions
 from site_agent.sources.datagrams import RECEIVE_BUFFER_BYTES
 from site_agent.sources.matching import LineRule
 from site_agent.sources.statsd import StatsdSource
 from site_agent.sources.tail import TailSource
+from tallywire import Client, Reading
+from tallywire.wire.address import Address
+from tests.support.processes import eventually
 
 LINES_A_PACKET = 20
 TARGET_LINES_A_SECOND = 300_000
 TARGET_TIMES_WC = 5
-REPEATS = range(5)
+TURNS = 5
+# The StatsD packets are sent this often, since making them takes longer than counting them.
+PASSES = 5
+WAIT_SECONDS = 60.0
 # More than the kernel charges a receive buffer for one of these packets.
 PACKET_COST_BYTES = 4096
 ACCESS_LINE = (
@@ -58,43 +68,44 @@ TRAFFIC: dict[str, tuple[Callable[[random.Random], str], list[str]]] = {
 }
 
 
-class Totals:
-    """Stands in for the site, so that the source alone is measured."""
+def all_exact(readings: list[Reading]) -> list[Reading]:
+    return readings if all(reading.exact for reading in readings) else []
 
-    def __init__(self) -> None:
-        self.events = 0
 
-    def count(
-        self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
-    ) -> Mapping[str, str]:
-        self.events += sum(amounts.values())
-        return {}
-
-    def reject(self, reason: str, lines: int = 1) -> None:
-        raise RuntimeError(f"{lines} lines were rejected: {reason}")
-
-    def positions(self) -> Mapping[str, str]:
-        return {}
-
-    def save(self) -> None:
-        pass
+@contextlib.contextmanager
+def site_that_must_count(events: int) -> Iterator[Agent]:
+    """A real site, connected to a new coordinator whose totals are checked at the end."""
+    with Rig() as rig:
+        address = rig.processes.coordinator().address
+        agent = Agent(AgentOptions(Address.parse(address)))
+        agent.start()
+        try:
+            agent.shared.wait(lambda core: core.connected, WAIT_SECONDS)
+            yield agent
+            with Client(address) as client:
+                # A collection times out while the coordinator is still behind.
+                readings = eventually(lambda: all_exact(client.list(exact=True)), WAIT_SECONDS)
+        finally:
+            agent.close(WAIT_SECONDS)
+    if (counted := sum(reading.estimate for reading in readings)) != events:
+        raise RuntimeError(f"counted {counted} of {events} events")
 
 
 def receive_seconds(packets: list[bytes], port: int, take: Callable[[int], None]) -> float:
-    """Fills the receive buffer again and again, and times `take` on it. Sending is not timed."""
-    seconds = 0.0
+    """Fills the receive buffer again and again for `take`, and times all but the sending."""
+    began, sending = time.process_time(), 0.0
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
         # The kernel grants this socket the same buffer as the receiver.
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
         in_flight = sender.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // PACKET_COST_BYTES
         for start in range(0, len(packets), in_flight):
             burst = packets[start : start + in_flight]
+            sending -= time.thread_time()
             for packet in burst:
                 sender.sendto(packet, ("127.0.0.1", port))
-            began = time.process_time()
+            sending += time.thread_time()
             take(len(burst))
-            seconds += time.process_time() - began
-    return seconds
+    return time.process_time() - began - sending
 
 
 def bare_seconds(packets: list[bytes]) -> float:
@@ -110,19 +121,18 @@ def bare_seconds(packets: list[bytes]) -> float:
 
 
 def statsd_seconds(packets: list[bytes], split: list[str]) -> float:
-    totals = Totals()
-    source = StatsdSource(totals, "127.0.0.1:0", split)
-
-    def take(count: int) -> None:
-        while source.take_burst(timeout_seconds=0):
-            pass
-
-    seconds = receive_seconds(packets, int(source.address.rpartition(":")[2]), take)
-    source.take_burst(timeout_seconds=0.1)
-    source.close()
     sent = sum(int(value) for packet in packets for value in re.findall(rb":(\d+)\|c", packet))
-    if totals.events != sent:
-        raise RuntimeError(f"counted {totals.events} of {sent} events")
+    with (
+        site_that_must_count(sent) as agent,
+        contextlib.closing(StatsdSource(agent, "127.0.0.1:0", split)) as source,
+    ):
+
+        def take(count: int) -> None:
+            while source.take_burst(timeout_seconds=0):
+                pass
+
+        seconds = receive_seconds(packets, int(source.address.rpartition(":")[2]), take)
+        source.take_burst(timeout_seconds=0.1)
     return seconds
 
 
@@ -134,9 +144,8 @@ def measure_statsd(lines: int) -> None:
             "\n".join(line(rng) for _ in range(LINES_A_PACKET)).encode()
             for _ in range(lines // LINES_A_PACKET)
         ]
-        bare, ours = best(
-            [(bare_seconds(packets), statsd_seconds(packets, split)) for _ in REPEATS]
-        )
+        packets *= PASSES
+        bare, ours = bare_seconds(packets), statsd_seconds(packets, split)
         rate = len(packets) * LINES_A_PACKET / ours
         print(
             f"  {title}: {rate:,.0f} lines/s, {ours / bare:.1f}× the time of a bare receive loop"
@@ -151,16 +160,12 @@ def wc_seconds(path: Path) -> float:
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def tail_seconds(path: Path, rule: LineRule, lines: int) -> float:
-    totals = Totals()
+def tail_seconds(agent: Agent, path: Path, rule: LineRule) -> float:
+    agent.count({}, dict.fromkeys(agent.positions()))  # Forgets the last turn's bookmarks.
     began = time.process_time()
-    source = TailSource(totals, rule, [str(path)], from_start=True)
-    source.read(seconds=math.inf)
-    source.close()
-    seconds = time.process_time() - began
-    if totals.events != lines:
-        raise RuntimeError(f"counted {totals.events} of {lines} lines")
-    return seconds
+    with contextlib.closing(TailSource(agent, rule, [str(path)], from_start=True)) as source:
+        source.read(seconds=math.inf)
+    return time.process_time() - began
 
 
 def measure_tail(megabytes: int) -> None:
@@ -168,23 +173,19 @@ def measure_tail(megabytes: int) -> None:
     blocks = -(-megabytes * 10**6 // len(block))
     lines = blocks * 10_000
     print(f"--tail of {megabytes:,} MB in {lines:,} lines; target {TARGET_TIMES_WC}× wc -l")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, site_that_must_count((TURNS + 1) * lines) as site:
         path = Path(folder) / "access.log"
         with path.open("wb") as file:
             file.writelines([block] * blocks)
         rule = LineRule("events", None)
-        wc, plain = best([(wc_seconds(path), tail_seconds(path, rule, lines)) for _ in REPEATS])
+        turns = [(wc_seconds(path), tail_seconds(site, path, rule)) for _ in range(TURNS)]
+        wc, plain = map(min, zip(*turns, strict=True))
         print(
             f"  every line: {plain:.2f} s, {plain / wc:.1f}× wc -l"
             f" ({verdict(plain <= TARGET_TIMES_WC * wc)})"
         )
-        matched = tail_seconds(path, LineRule("http.{status}", r'" (?P<status>\d{3}) '), lines)
+        matched = tail_seconds(site, path, LineRule("http.{status}", r'" (?P<status>\d{3}) '))
         print(f"  --match by status: {lines / matched:,.0f} lines/s, {matched / wc:.0f}× wc -l")
-
-
-def best(pairs: list[tuple[float, float]]) -> tuple[float, float]:
-    """The least time of each of two things that took turns, and so met the same load."""
-    return min(first for first, _ in pairs), min(second for _, second in pairs)
 
 
 def main(statsd_lines: int = 400_000, tail_megabytes: int = 1000) -> None:

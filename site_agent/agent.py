@@ -184,15 +184,16 @@ class Agent:
     def _settle(self) -> bool:
         with self.shared as core:
             undelivered, delivered = core.undelivered, core.done and not core.refused
+            # A count that was sent may not have been saved. Only the goodbye's answer says so.
+            unconfirmed = not core.done and any(t.half.total for t in core.tallies.values())
         saved = self.saver is not None and self.saver.close(delivered)
+        who = f"the coordinator at {self.options.coordinator}"
+        kept = "; they are in the state folder, for the next start" if saved else ""
         if undelivered:
-            log.warning(
-                "%d events were not delivered to the coordinator at %s%s",
-                undelivered,
-                self.options.coordinator,
-                "; they are in the state folder, for the next start" if saved else "",
-            )
-        return saved or not undelivered
+            log.warning("%d events were not delivered to %s%s", undelivered, who, kept)
+        elif unconfirmed:
+            log.warning("the final counts were not confirmed by %s%s", who, kept)
+        return saved or not (undelivered or unconfirmed)
 
     def _seconds_left(self) -> float:
         if self._stopped:

@@ -17,8 +17,8 @@ MAX_PACKET_BYTES = 256 * 1024
 # Asked of the kernel, which may grant less. It has to hold what arrives while a burst is parsed.
 RECEIVE_BUFFER_BYTES = 8 * 1024 * 1024
 # The longer a burst, the more lines share each name, so a site speeds up as it falls behind.
-_BURST_BYTES = 512 * 1024
-_BURST_PACKETS = 1024
+_BURST_BYTES = 2 * 1024 * 1024
+_BURST_PACKETS = 4096
 
 _UNIX_ADDRESS = re.compile(r"unix(?:gram)?:(?://)?(.+)|(\.{0,2}/.+)")
 _UDP_ADDRESS = re.compile(r"(?:udp://)?(?:\[(.+)\]|([^:/]+)):([0-9]{1,5})")

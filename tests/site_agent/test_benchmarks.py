@@ -14,6 +14,7 @@ def test_inc_gives_a_verdict_for_each_other_client(capsys):
     assert verdicts(capsys) == 3
 
 
-def test_sources_gives_a_verdict_for_each_kind_of_input(capsys):
+def test_sources_gives_a_verdict_for_statsd_and_for_tail(monkeypatch, capsys):
+    monkeypatch.setattr(sources, "TRAFFIC", {"split": (sources.split_line, ["shop"])})
     sources.main(statsd_lines=200, tail_megabytes=1)
-    assert verdicts(capsys) == len(sources.TRAFFIC) + 1
+    assert verdicts(capsys) == 2

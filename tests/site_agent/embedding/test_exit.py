@@ -3,8 +3,10 @@ import signal
 
 import pytest
 
+from site_agent.agent import Agent, AgentOptions
+from tallywire.wire.address import Address
 from tests.site_agent.embedding.hosts import await_word
-from tests.support.processes import free_address
+from tests.support.processes import eventually, free_address
 
 SCRIPTS = {
     "just ends": "count(open_counter()[1], 1000)",
@@ -122,6 +124,18 @@ def test_exit_with_a_frozen_coordinator_takes_two_seconds_at_most_for_all_sites(
     coordinator.wait_for_total(15, host.name)
     coordinator.signal(signal.SIGSTOP)
     assert_gave_up_in_time(host.finish(process)[0], 100)
+
+
+def test_a_goodbye_without_an_answer_is_reported_though_every_event_was_sent(processes, caplog):
+    coordinator = processes.coordinator()
+    agent = Agent(AgentOptions(Address.parse(coordinator.address)))
+    agent.start()
+    agent.count({"events": 5})
+    coordinator.wait_for_total(5)
+    eventually(lambda: not agent.shared.core.undelivered)
+    coordinator.kill()
+    assert not agent.close(patience_seconds=0.1)
+    assert "the final counts were not confirmed" in caplog.text
 
 
 def test_what_could_not_be_delivered_waits_in_the_state_folder(host):

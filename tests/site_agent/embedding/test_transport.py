@@ -88,8 +88,9 @@ def test_messages_larger_than_any_window_cross_whole_and_in_order(secure, tls):
 
 
 def test_a_message_over_the_limit_is_refused():
-    with calling(lambda *_: iter([bytes(calls.MAX_MESSAGE_BYTES + 1)])) as call:
-        pytest.raises(PeerError, read, call, 1).match("over 1048576 bytes")
+    too_long = [bytes(calls.MAX_MESSAGE_BYTES + 1)]
+    with calling(lambda *_: iter(too_long)) as call, pytest.raises(PeerError, match="over 1048576"):
+        read(call, 1)
 
 
 def test_the_last_message_arrives_before_the_reason_for_the_end_which_stays_text():
