@@ -1,6 +1,7 @@
 """Counting messages, bits and bytes by type."""
 
 from collections.abc import Iterable
+from dataclasses import fields
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,15 +24,21 @@ def gamma_bits(number: int) -> int:
     return 2 * (number + 1).bit_length() - 1
 
 
-def _field_bits(name: str, value: int | float | str) -> int:
+def _field_bits(value: int | float | str) -> int:
     if isinstance(value, str):
         size = len(value.encode())
         return gamma_bits(size) + 8 * size
     if isinstance(value, float):
         return 64
-    if name.endswith("_change"):
-        return gamma_bits(2 * value - 1 if value > 0 else -2 * value)
     return gamma_bits(value)
+
+
+# For each type that holds only whole numbers, which of them have a sign.
+_SIGNED = {
+    plain: [name.endswith("_change") for name in kind.fields]
+    for plain, kind in KINDS.items()
+    if all(field.type in (int, bool) for field in fields(plain))
+}
 
 
 @lru_cache(maxsize=8192)
@@ -39,7 +46,21 @@ def size_of(message: Message) -> tuple[int, int]:
     """A message's bits and bytes."""
     kind = KINDS[type(message)]
     tag = TAG_BITS if kind.plain in PROTOCOL_MESSAGES else LONG_TAG_BITS
-    return tag + sum(map(_field_bits, kind.fields, kind.values(message))), encoded_size(message)
+    values, signs = kind.values(message), _SIGNED.get(kind.plain)
+    if signs is None:
+        return tag + sum(map(_field_bits, values)), encoded_size(message)
+    # Added up by hand: with thousands of counters the cache misses, and encoding is slow.
+    bits, size = tag, 2  # The envelope's tag, and the length.
+    for value, signed in zip(values, signs, strict=True):
+        if not value:
+            bits += 1
+        elif signed:
+            bits += 2 * value.bit_length() + 1
+            size += 2 + (value if value > 0 else ~value).bit_length() // 7
+        else:
+            bits += 2 * (value + 1).bit_length() - 1
+            size += 2 + (value.bit_length() - 1) // 7
+    return bits, size
 
 
 class Traffic:

@@ -51,6 +51,22 @@ def test_bytes_are_those_of_the_protobuf_encoding(count):
     assert size_of(m.ReportCount(300, count))[1] == envelope.ByteSize()
 
 
+@pytest.mark.parametrize("plain", [plain for _, plain, _ in TYPES])
+def test_the_size_is_right_at_every_edge_of_every_number(plain):
+    fields = dataclasses.fields(plain)
+    example = plain(*(EXAMPLES[field.type] for field in fields))
+    assert size_of(example)[1] == codec.encoded_size(example)
+    edges = [2**power + step for power in range(31) for step in (-1, 0, 1)]
+    for name in [field.name for field in fields if field.type is int]:
+        signed = name.endswith("_change")
+        bits_of_zero = size_of(dataclasses.replace(example, **{name: 0}))[0]
+        for value in edges + [-edge for edge in edges if signed]:
+            message = dataclasses.replace(example, **{name: value})
+            coded = 2 * abs(value) - (value > 0) if signed else value
+            bits = bits_of_zero - gamma_bits(0) + gamma_bits(coded)
+            assert size_of(message) == (bits, codec.encoded_size(message)), message
+
+
 def test_set_up_and_reads_are_no_part_of_the_protocols_cost():
     traffic = Traffic()
     traffic.record([m.Open(0, "a"), m.ExactRequest(0), m.ReportSample(0), m.ReportSample(0)])
