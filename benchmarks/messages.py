@@ -20,8 +20,9 @@ from tallywire.protocols.variance import P_GRID, budget_for
 EPSILONS = (0.01, 0.05)
 DELTA = 0.01
 EVENTS = 1_000_000
-# The runs of `lean` under each strategy, by the number of sites. The other protocols get one.
-LEAN_RUNS = {4: 6, 16: 6, 64: 4, 256: 3, 1024: 2, 4096: 2}
+# The runs under each strategy. Those of `lean` go by the number of sites.
+LEAN_RUNS = {4: 6, 16: 6, 64: 8, 256: 10, 1024: 7, 4096: 5}
+AUTO_RUNS = 2
 ATTACKS = [name for name in STRATEGIES if name != "peek"]
 LEAN_TARGET = 0.45
 AUTO_TARGET = 1.15
@@ -179,7 +180,7 @@ def main(
     for epsilon, sites in cells:
         for attack in ATTACKS:
             cases += [Case("lean", epsilon, sites, attack)] * lean_runs[sites]
-            cases.append(Case("auto", epsilon, sites, attack))
+            cases += [Case("auto", epsilon, sites, attack)] * AUTO_RUNS
     results.run(cases * runs)
 
     # Again where the costs seem to cross, which is also where `auto` has the hardest choice.
