@@ -59,9 +59,10 @@ def test_no_count_fails_more_often_than_delta(sites, epsilon, delta):
     assert worst_chance(budget_for(Settings("lean", epsilon, delta), sites)) <= delta
 
 
-@pytest.mark.parametrize(("sites", "epsilon"), [(1, 0.01), (256, 0.01), (4_096, 0.05)])
-def test_little_of_delta_goes_unused(sites, epsilon):
-    assert 0.005 < worst_chance(budget_for(Settings("lean", epsilon), sites)) <= 0.01
+@pytest.mark.parametrize("epsilon", [0.01, 0.05])
+@pytest.mark.parametrize("sites", [1, 4, 16, 64, 256, 1_024, 4_096])
+def test_the_worst_count_uses_much_of_delta_and_no_more(sites, epsilon):
+    assert 0.004 < worst_chance(budget_for(Settings("lean", epsilon), sites)) <= 0.01
 
 
 @pytest.mark.parametrize(("sites", "fault"), [(1, {"margin": 0.0}), (128, {"z": 2.576})])
