@@ -16,16 +16,18 @@ RUN python3 -m pip --python /opt/tallywire/bin/python install --no-cache-dir --n
     && install -m 644 deploy/healthcheck.py /opt/tallywire/
 
 FROM ${BASE_IMAGE}
-# A new volume takes its owner from this folder.
-RUN install -d -o 10001 -g 10001 /var/lib/tallywire
 COPY --from=build /opt/tallywire /opt/tallywire
+# A new volume takes its owner from this folder. Running the command once saves the bytecode of the
+# standard modules that it uses, which a base image may lack and the user below cannot write.
+RUN install -d -o 10001 -g 10001 /var/lib/tallywire && /opt/tallywire/bin/tallywire --help > /dev/null
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
 ENV PATH=/opt/tallywire/bin:$PATH \
     TALLYWIRE_LISTEN=0.0.0.0:7420 \
     TALLYWIRE_HTTP=0.0.0.0:7421
 EXPOSE 7420 7421
-HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
+# Patient, as Compose gives up on a cluster if a busy machine makes one container look unhealthy.
+HEALTHCHECK --interval=10s --timeout=60s --start-period=180s \
     CMD ["python3", "-I", "-S", "/opt/tallywire/healthcheck.py"]
 # Process 1 ignores a signal that it has no handler for. Python handles this one from its start,
 # so `docker stop` also ends a command that is still loading.

@@ -5,7 +5,7 @@ import os
 import ssl
 import sys
 
-TIMEOUT_SECONDS = 2
+TIMEOUT_SECONDS = 15
 
 
 def ask(connection: http.client.HTTPConnection) -> tuple[int, str]:

@@ -66,8 +66,8 @@ def test_process_is_not_root_and_can_write_its_state_but_not_its_code(start):
 
 
 def test_health_check_follows_the_process(start):
-    # The image's own command, asked more often.
-    often = {"interval": SECOND // 2, "start_period": SECOND, "retries": 1}
+    # The image's own command, asked more often and with less patience.
+    often = {"interval": SECOND // 2, "timeout": 5 * SECOND, "start_period": SECOND, "retries": 1}
     coordinator = start(COORDINATOR, healthcheck=often, init=True)
     wait(lambda: health(coordinator) == "healthy")
     # Docker's init passes on no SIGSTOP, so it goes to the coordinator from inside.
