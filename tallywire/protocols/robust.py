@@ -23,6 +23,7 @@ class RobustCoordinator(SteppedCoordinator):
         self._epsilon = settings.epsilon / 2 if settings.compact_counts else settings.epsilon
         self._samples = 0
         self._round_length = 1
+        self._counted = 0  # The total that the round began with.
 
     def on_report(self, account: Account, message: Message) -> list[Outgoing]:
         count, _ = self.add_samples(account, message)
@@ -31,6 +32,14 @@ class RobustCoordinator(SteppedCoordinator):
             # No step depends on k yet, so the round can follow the sites as they join.
             self._round_length = self.books.sites
         self.progress = self._samples / self._round_length
+        return []
+
+    def on_count(self, account: Account) -> list[Outgoing]:
+        # A new site's total uses up the round as its events would have. Otherwise an adversary
+        # could wait many rounds for a large error, and carry it to any later count with one join.
+        if self.step > 1:
+            self._samples = max(self._samples, (self.books.estimate - self._counted) // self.step)
+            self.progress = self._samples / self._round_length
         return []
 
     def count_requests(self, accounts: list[Account]) -> list[Outgoing]:
@@ -42,7 +51,7 @@ class RobustCoordinator(SteppedCoordinator):
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
         k = self._round_length = self.books.sites
         on_top = sum(account.on_top for account in swapped)
-        counted = self.books.estimate - on_top
+        counted = self._counted = self.books.estimate - on_top
         step = self._epsilon * counted / (c_in_use(self.settings, k) * math.sqrt(k))
         self.set_exponent(exponent_for(step, self.settings.p_grid))
         self._samples = on_top // self.step

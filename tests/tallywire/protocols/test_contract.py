@@ -90,12 +90,12 @@ def test_an_exact_read_is_no_part_of_the_protocols_traffic(scene):
 
 def test_a_new_sites_opening_total_counts_at_once(scene):
     scene.count(20_000)
-    before, rounds = scene.cluster.estimate, scene.cluster.rounds
-    site = scene.cluster.join(total=1_000)
-    scene.total += 1_000
-    # It may be enough to end a round, whose collection then leaves no error at all.
-    collected = scene.cluster.rounds > rounds
-    assert scene.cluster.estimate == (scene.total if collected else before + 1_000)
+    # At the start of a round, so that the total is too little to end it.
+    scene.assert_exact()
+    before, traffic = scene.cluster.estimate, scene.cluster.traffic
+    site = scene.cluster.join(total=100)
+    scene.total += 100
+    assert (scene.cluster.estimate, scene.cluster.traffic) == (before + 100, traffic)
     scene.count(100_000, sites=[site])
     scene.assert_within_band()
     assert scene.cluster.reading().sites == 7

@@ -51,6 +51,20 @@ def test_without_a_horizon_more_of_them_do():
     assert share_that_ever_fails(60, delta=0.05) > 0.05
 
 
+def test_a_new_sites_total_cannot_carry_a_chosen_error_to_a_fixed_count():
+    target, allowed = 3_300_000, 33_000
+
+    def fails(seed):
+        cluster, count = SimulatedCluster(Settings(), 4, seed, sized=False), 2_900_000
+        cluster.add(0, count)
+        while count < target and abs(error := cluster.estimate - count) <= allowed:
+            count += cluster.feed(0, min(target - count, allowed + 1 + error))[0]
+        cluster.join(total=target - count)
+        return abs(cluster.estimate - target) > allowed
+
+    assert sum(map(fails, range(200))) <= 2
+
+
 SITES, EPSILON = 16, 0.1
 
 
