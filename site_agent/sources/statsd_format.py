@@ -15,6 +15,8 @@ _OTHER_TYPES = frozenset({"ms", "g", "s", "h", "d"})
 _EVENTS_AND_CHECKS = ("_e{", "_sc|")
 _PADDING = " \t\r\0\ufeff"
 _TAGS = re.compile(r"\|#(?<=\S\|#)[^|\n]*")
+# Most lines, once their tags are gone.
+_PLAIN = re.compile(r"([\w.-]+):([0-9]{1,18})\|c", re.ASCII)
 # Influx writes `orders,shop=north`, and Graphite `orders;shop=north`.
 _TAGS_IN_NAME = re.compile(r"[,;](?=[^,;=]+=)")
 
@@ -37,7 +39,11 @@ class StatsdParser:
         # Equal lines are read once, and without their tags far more of them are equal.
         lines = Counter((text if self._split else _TAGS.sub("", text)).split("\n"))
         # One flat loop: at this rate, every further call for each line shows.
+        is_plain, add = _PLAIN.fullmatch, batch.entries.append
         for line, times in lines.items():
+            if plain := is_plain(line):
+                add((plain[1], int(plain[2]) * ONE, times))
+                continue
             if not (line := line.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
                 continue
             line, _, tags = line.partition("|#")
@@ -67,7 +73,7 @@ class StatsdParser:
             for key in self._split:
                 if name and (value := f",{tags}".partition(key)[2].partition(",")[0]):
                     name = f"{name}.{value}"
-            batch.entries.append((name, amount, times))
+            add((name, amount, times))
         return batch
 
 
