@@ -79,8 +79,8 @@ def test_page_shows_an_attack_on_a_desk_and_a_phone_in_light_and_dark(open_page,
     expect(page.locator("#range")).to_have_text(f"Band: {reading['low']:,} to {reading['high']:,}")
     chance = re.search(r"sampling_probability\{.*\} (\S+)", fetch(f"{url}/metrics"))[1]
     expect(page.locator("#probability")).to_have_text(f"1 in {round(1 / float(chance)):,}")
-    verdict = {"robust": "within ±12.5%", "hyz12": "beyond ±12.5%"}[result["protocol"]]
-    expect(page.locator("#verdict")).to_contain_text(verdict)
+    verdict = "within" if reading["low"] <= 5000 <= reading["high"] else "beyond"
+    expect(page.locator("#verdict")).to_contain_text(f"{verdict} ±12.5%")
     expect(page.locator("#site-count")).to_have_text("16 connected")
     expect(page.locator("#site-list .name")).to_have_text([f"site-{i:02}" for i in range(16)])
 
@@ -99,6 +99,7 @@ def test_page_shows_an_attack_on_a_desk_and_a_phone_in_light_and_dark(open_page,
     band, estimate, truth = boxes
     assert band["y"] < estimate["y"]
     if result["protocol"] == "hyz12":
+        assert verdict == "beyond"
         assert estimate["y"] < truth["y"]
 
     chart = page.locator("#totals")
