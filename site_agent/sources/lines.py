@@ -7,7 +7,8 @@ from site_agent.sources.amounts import Batch
 from site_agent.sources.matching import MAX_LINE_LENGTH, LineRule
 
 UTF8 = "utf-8"
-CHUNK_BYTES = 256 * 1024
+# Large enough to hide the cost of a bookmark, and small enough for the processor's cache.
+CHUNK_BYTES = 512 * 1024
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
