@@ -89,10 +89,8 @@ def a_collection_waits_for_every_site(sound, collector, now):
 
 
 @bug(Books, "hold", "the estimate follows the counts")
-def samples_from_before_a_count_stay_on_top_of_it(sound, books, account, count):
-    on_top = account.on_top
-    sound(books, account, count)
-    account.on_top = on_top
+def a_count_does_not_replace_the_samples(sound, books, account, count):
+    sound(books, account, account.estimate)
 
 
 @pytest.mark.parametrize(("owner", "method", "planted", "promise"), BUGS)
