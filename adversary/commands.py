@@ -98,6 +98,9 @@ def replay(
     file: Path, site_column: str, weight_column: str | None, options: RunOptions, **form: str | None
 ) -> None:
     """Plays the rows of a CSV, TSV or JSON Lines file as events, and measures as `attack` does."""
+    for output in options.outputs:
+        if output.exists() and file.exists() and output.samefile(file):
+            raise UsageError(f"writing {output} would destroy the log; name another file")
     rows = read_events(file, site_column, weight_column, **form)
     with tempfile.TemporaryDirectory(prefix="tallywire-") as scratch:
         with display.progress("rows read", None) as update:

@@ -55,9 +55,15 @@ class RunOptions:
             raise UsageError("--trace and --plot show one run; drop --runs, and pick a --seed")
         if self.rate and self.simulate:
             raise UsageError("--rate paces real processes; drop it, or --simulate")
-        for path in (self.trace, self.plot):
-            if path is not None and not path.parent.is_dir():
+        for path in self.outputs:
+            if not path.parent.is_dir():
                 raise UsageError(f"cannot write {path}: its folder does not exist; create it first")
+            if path.is_dir():
+                raise UsageError("--trace and --plot write to a file; give its name")
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [path for path in (self.trace, self.plot) if path is not None]
 
 
 def carry_out(workload: Workload, options: RunOptions, sites: int | None) -> None:
@@ -92,7 +98,8 @@ def live_target(
                     cluster.check()
 
             target.find_sites(sites, on_wait)
-        _check_settings(target, options.settings)
+        if cluster is None:
+            _check_settings(target, options.settings)
         target.prepare(seed, options.coins)
         yield target
 
@@ -161,3 +168,8 @@ def _check_settings(target: LiveTarget, settings: Settings) -> None:
                 f"the coordinator runs with --{name} {actual}, not {asked}; "
                 "drop the flag, or restart the coordinator with it"
             )
+    # It does not tell the rest, so they cannot be compared.
+    for name in ("delta", "c", "horizon", "p_grid", "compact_counts"):
+        if getattr(settings, name) != getattr(Settings, name):
+            flag = name.replace("_", "-")
+            log.warning("--%s has no effect here: a running coordinator keeps its own", flag)

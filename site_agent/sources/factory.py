@@ -1,6 +1,7 @@
 """Turns the flags of `tallywire site` into sources."""
 
 import contextlib
+import sys
 from collections.abc import Sequence
 
 from site_agent.sources.base import Sink, Source
@@ -35,6 +36,9 @@ def open_sources(
         raise UsageError("--from-start has no file to read; add --tail FILE")
     if match is not None and not (tail or stdin):
         raise UsageError("--match has no lines to match; add --tail FILE or --stdin")
+    # Python found it closed at start-up, so its descriptor now belongs to something else.
+    if stdin and sys.__stdin__ is None:
+        raise UsageError("standard input is closed; give --stdin a pipe or a file")
     rule = LineRule(counter, match)
 
     sources: list[Source] = []

@@ -1,6 +1,7 @@
 """`tallywire attack` and `demo`, on real processes."""
 
 import json
+import os
 import re
 import shutil
 import signal
@@ -70,6 +71,7 @@ def test_a_broken_protocol_is_warned_of():
         (("--runs", 2), "add --simulate"),
         (("--simulate", "--coordinator", "127.0.0.1:1"), "different targets"),
         (("--trace", "no/such/folder/t.csv"), "folder does not exist"),
+        (("--trace", ""), "give its name"),
         (("--events", 0), "--events"),
     ],
 )
@@ -121,6 +123,13 @@ def test_runs_on_a_running_cluster_agree_with_its_metrics(running):
     conflict = tallywire("attack", *flags, "--protocol", "hyz12")
     assert conflict.returncode == 2
     assert "runs with --protocol robust" in conflict.stderr
+
+
+def test_a_setting_that_a_running_coordinator_ignores_is_warned_of(running):
+    flags = ("--coordinator", running[0].address, "--sites", 3, "--events", 10)
+    done = tallywire("attack", *flags, "--p-grid", 16)
+    assert (done.returncode, done.stderr.count("has no effect")) == (0, 1)
+    assert "--p-grid" in done.stderr
 
 
 def promtool_remarks(page):
@@ -185,6 +194,19 @@ def test_no_process_outlives_an_interrupted_or_killed_run(processes, number, fla
     if number == signal.SIGINT:
         assert run.log.endswith("error: interrupted\n")
         assert "Traceback" not in run.log
+
+
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="it needs Linux's /proc")
+def test_a_killed_worker_ends_the_runs_with_an_error(processes):
+    flags = ("--sites", 2, "--simulate", "--runs", 100_000, "--processes", 2)
+    run = processes.start([*COMMAND, "attack", *flags], stdout=subprocess.DEVNULL)
+    run.wait_for_log("runs: ")
+    children = children_of(run.popen.pid)
+    worker = next(c for c in children if b"spawn_main" in Path(f"/proc/{c}/cmdline").read_bytes())
+    os.kill(worker, signal.SIGKILL)
+    assert run.popen.wait(60) == 1
+    assert "error: a worker process was killed" in run.log
+    eventually(lambda: not any(map(is_running, children)))
 
 
 def test_the_demo_keeps_its_pages_up_until_it_is_interrupted(processes, tmp_path):

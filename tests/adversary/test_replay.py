@@ -51,6 +51,14 @@ def test_a_fault_in_the_last_row_stops_the_run_before_it_starts(tmp_path):
     assert "402" in done.stderr
 
 
+def test_a_trace_never_overwrites_the_log(log):
+    before = log.read_bytes()
+    flags = ("--site-column", "host", "--simulate", "--trace", log.name)
+    done = tallywire("replay", log, *flags, cwd=log.parent)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert log.read_bytes() == before
+
+
 def test_too_many_values_need_a_number_of_sites(tmp_path):
     (path := tmp_path / "log.csv").write_text("host\n" + "".join(f"h{i}\n" for i in range(5_000)))
     done = tallywire("replay", path, "--site-column", "host")

@@ -1,6 +1,7 @@
 """The sources in real `tallywire site` processes, fed by real clients."""
 
 import gzip
+import os
 import socket
 import subprocess
 
@@ -8,7 +9,7 @@ import datadog
 import pytest
 import statsd
 
-from tests.support.processes import eventually, tallywire
+from tests.support.processes import eventually, free_address, tallywire
 
 REJECTED = "tallywire_site_rejected_total"
 EVENTS = "tallywire_site_events_total"
@@ -108,6 +109,13 @@ def test_stdin_hands_in_exact_counts_and_exits(processes):
     for name, total in ("http.200", 150_001), ("http.404", 50_000):
         reading = coordinator.reading(name)
         assert (reading.estimate, reading.exact) == (total, True)
+
+
+def test_a_closed_stdin_is_a_wrong_call():
+    flags = ("--coordinator", free_address(), "--stdin")
+    done = tallywire("site", *flags, preexec_fn=lambda: os.close(0), timeout=60)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "standard input is closed" in done.stderr
 
 
 def test_sigterm_ends_a_site_whose_stdin_stays_open(processes):
