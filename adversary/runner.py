@@ -15,6 +15,7 @@ from adversary.local_cluster import LocalCluster
 from adversary.run import Result, Run
 from adversary.simulation import COUNTER
 from adversary.workload import Workload
+from tallywire.cli.options import was_given
 from tallywire.errors import UsageError
 from tallywire.names import check_name
 from tallywire.protocols.registry import warning_for
@@ -163,13 +164,13 @@ def _check_settings(target: LiveTarget, settings: Settings) -> None:
     """A running coordinator has its own settings, and other ones must not seem to apply."""
     for name in ("protocol", "epsilon"):
         asked, actual = getattr(settings, name), getattr(target, name)
-        if asked not in (actual, getattr(Settings, name)):
+        if was_given(name) and asked != actual:
             raise UsageError(
                 f"the coordinator runs with --{name} {actual}, not {asked}; "
                 "drop the flag, or restart the coordinator with it"
             )
     # It does not tell the rest, so they cannot be compared.
     for name in ("delta", "c", "horizon", "p_grid", "compact_counts"):
-        if getattr(settings, name) != getattr(Settings, name):
+        if was_given(name):
             flag = name.replace("_", "-")
             log.warning("--%s has no effect here: a running coordinator keeps its own", flag)

@@ -190,7 +190,8 @@ class Agent:
         who = f"the coordinator at {self.options.coordinator}"
         kept = "; they are in the state folder, for the next start" if saved else ""
         if undelivered:
-            log.warning("%d events were not delivered to %s%s", undelivered, who, kept)
+            events = "event was" if undelivered == 1 else "events were"
+            log.warning("%d %s not delivered to %s%s", undelivered, events, who, kept)
         elif unconfirmed:
             log.warning("the final counts were not confirmed by %s%s", who, kept)
         return saved or not (undelivered or unconfirmed)

@@ -1,5 +1,6 @@
 """The command `site`."""
 
+import logging
 from typing import Any
 
 import click
@@ -15,9 +16,12 @@ from tallywire.cli.options import (
     field_names,
     listen_options,
     option,
+    was_given,
 )
 from tallywire.protocols.coins import COIN_KINDS
 from tallywire.wire.address import Address
+
+log = logging.getLogger("tallywire.site")
 
 agent_options = bundle(
     "options",
@@ -74,4 +78,9 @@ def site(
         if address is not None:
             options.security.check_listener(address)
     agent = Agent(options)
-    service.run(agent, open_sources(agent, **inputs), http, lab_listen)
+    sources = open_sources(agent, **inputs)
+    if not sources and lab_listen is None:
+        log.warning("this site has nothing to count; add --statsd, --tail or --stdin")
+    elif was_given("counter") and not (inputs["tail"] or inputs["stdin"]):
+        log.warning("--counter has no effect here: it names the lines of --tail and --stdin")
+    service.run(agent, sources, http, lab_listen)

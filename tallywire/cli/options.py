@@ -52,6 +52,13 @@ def bundle(
     return decorate
 
 
+def was_given(name: str) -> bool:
+    """Whether the user set this flag of the running command, even if to its default."""
+    context = click.get_current_context(silent=True)
+    source = context.get_parameter_source(name) if context else None
+    return source not in (None, click.core.ParameterSource.DEFAULT)
+
+
 def field_names(cls: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(cls)]
 

@@ -123,6 +123,8 @@ def test_runs_on_a_running_cluster_agree_with_its_metrics(running):
     conflict = tallywire("attack", *flags, "--protocol", "hyz12")
     assert conflict.returncode == 2
     assert "runs with --protocol robust" in conflict.stderr
+    default = tallywire("attack", *flags, "--epsilon", 0.01)
+    assert (default.returncode, "runs with --epsilon 0.1," in default.stderr) == (2, True)
 
 
 def test_a_setting_that_a_running_coordinator_ignores_is_warned_of(running):

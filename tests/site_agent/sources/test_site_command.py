@@ -162,3 +162,10 @@ def test_kill_in_the_middle_of_a_backlog_neither_recounts_nor_skips(processes, t
     coordinator.wait_for_total(total)
     assert site.stop() == 0
     assert coordinator.reading(exact=True).estimate == total
+
+
+def test_flags_that_count_nothing_are_warned_of(processes):
+    coordinator = processes.coordinator()
+    assert "has nothing to count" in processes.site(coordinator).log
+    statsd = processes.site(coordinator, "--statsd", "127.0.0.1:0", "--counter", "orders")
+    assert "--counter has no effect" in statsd.log
