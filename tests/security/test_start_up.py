@@ -9,8 +9,9 @@ from tests.support.processes import free_address, tallywire
 def start(role, *flags, **settings):
     """Runs a command that is to be refused. If it were not, it would stay on ports of its own."""
     places = {"LISTEN": ANY_PORT, "HTTP": ANY_PORT, "COORDINATOR": free_address()} | settings
+    places["STDIN"] = "1"  # A site without a source would warn of that first.
     environment = {f"TALLYWIRE_{name}": value for name, value in places.items()}
-    return tallywire(role, *flags, env=environment, timeout=60)
+    return tallywire(role, *flags, env=environment, timeout=60, input="")
 
 
 @pytest.mark.parametrize(
