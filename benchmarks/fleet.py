@@ -1,6 +1,7 @@
 """Real sites, packed into a worker process, each on a connection of its own."""
 
 import random
+import sys
 import time
 
 from tallywire import Client, Site
@@ -30,6 +31,9 @@ def wait_until_open(client: Client, counters: int, sites: int) -> None:
 
 class Fleet:
     def __init__(self, address: str) -> None:
+        # Hundreds of threads that wait for the interpreter would each wake every 5 ms to ask for
+        # it. Sites in processes of their own have no such cost.
+        sys.setswitchinterval(0.5)
         self._address = address
         self._sites: dict[Site, list] = {}
         self._rng = random.Random(1)

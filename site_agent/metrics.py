@@ -2,25 +2,25 @@
 
 from collections.abc import Iterator
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from site_agent.agent import Agent
-from tallywire.web import traffic_metrics
+from tallywire.exposition import ByCounter, Family, traffic_metrics
 
 
-def scrape(agent: Agent) -> Iterator[Metric]:
+def scrape(agent: Agent) -> Iterator[Family]:
     shared = agent.shared
     snapshot, _ = shared.snapshot()
     with shared as core:
         rejections, connected = dict(shared.rejected), core.connected
         refusals = len(core.refused)
 
-    events = CounterMetricFamily(
-        "tallywire_site_events", "Events that this process has counted.", labels=["counter"]
+    yield ByCounter(
+        "tallywire_site_events_total",
+        "counter",
+        "Events that this process has counted.",
+        ((name, total) for name, (_, total) in snapshot.totals.items()),
     )
-    for name, (_, total) in snapshot.totals.items():
-        events.add_metric([name], total)
-    yield events
     rejected = CounterMetricFamily(
         "tallywire_site_rejected", "Lines of input that were not counted.", labels=["reason"]
     )

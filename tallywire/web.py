@@ -2,47 +2,21 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, Metric
-from prometheus_client.registry import Collector
 
+from tallywire.exposition import CONTENT_TYPE, Family, pieces
 from tallywire.wire.address import Address
 from tallywire.wire.security import Right, Security
 from tallywire.wire.serving import cannot_listen
-from tallywire.wire.traffic import Cost
 
 # Longer than the usual time between two scrapes. aiohttp would keep a connection for an hour.
 IDLE_SECONDS = 75.0
-_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-# Takes a copy of the state at once, and returns what turns that copy into metrics.
-Scrape = Callable[[], Iterable[Metric]]
-
-
-class _Families(Collector):
-    def __init__(self, families: Iterable[Metric]) -> None:
-        self._families = families
-
-    def collect(self) -> Iterable[Metric]:
-        return self._families
-
-
-def traffic_metrics(prefix: str, costs: dict[tuple[str, str], Cost]) -> Iterator[Metric]:
-    descriptions = {
-        "messages": "Messages between sites and the coordinator.",
-        "message_bits": "Their size as a type tag and Elias-gamma numbers.",
-        "message_bytes": "Their size as protobuf.",
-    }
-    for index, (name, text) in enumerate(descriptions.items()):
-        family = CounterMetricFamily(f"{prefix}_{name}", text, labels=["direction", "type"])
-        for labels, cost in costs.items():
-            family.add_metric(labels, cost[index])
-        yield family
+Scrape = Callable[[], Iterable[Family]]
 
 
 def make_app(
@@ -66,10 +40,13 @@ def make_app(
         return response
 
     async def metrics(request: web.Request) -> web.Response:
-        # Rendering many counters is slow, so it stays off the loop that serves the streams.
+        body = []
         async with one_scrape:
-            body = await asyncio.to_thread(generate_latest, _Families(scrape()))
-        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
+            for piece in pieces(scrape()):
+                body.append(piece)
+                # Lets the streams go on. A thread would stall them with the interpreter's lock.
+                await asyncio.sleep(0)
+        return web.Response(body=b"".join(body), headers={"Content-Type": CONTENT_TYPE})
 
     async def healthz(request: web.Request) -> web.Response:
         # Open to all, so the details stay in the log.

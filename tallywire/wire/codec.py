@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
+from functools import lru_cache
 from operator import attrgetter
 from typing import Any
 
@@ -14,6 +15,13 @@ from tallywire.wire.v1 import site_pb2
 
 # With names of at most 200 bytes, such a frame stays under the limit on a message's size.
 MAX_FRAME_MESSAGES = 2_000
+# Most sites are sent the very same one of these, and most samples are alike.
+_REPEATED = (
+    messages.CountRequest,
+    messages.Broadcast,
+    messages.ExactRequest,
+    messages.ReportSample,
+)
 
 
 class Kind:
@@ -61,11 +69,24 @@ def encoded_size(message: Message) -> int:
 
 def encode(batch: Sequence[Message]) -> Iterator[bytes]:
     """Packs messages of one direction into as few frames as fit."""
+    if len(batch) == 1 and type(batch[0]) in _REPEATED:
+        yield _lone_frame(batch[0])
+        return
     for start in range(0, len(batch), MAX_FRAME_MESSAGES):
-        frame = _FRAMES[KINDS[type(batch[0])].direction]()
-        for message in batch[start : start + MAX_FRAME_MESSAGES]:
-            _fill(frame.messages.add(), message)
-        yield frame.SerializeToString()
+        yield _frame(batch[start : start + MAX_FRAME_MESSAGES])
+
+
+def _frame(batch: Sequence[Message]) -> bytes:
+    frame = _FRAMES[KINDS[type(batch[0])].direction]()
+    for message in batch:
+        _fill(frame.messages.add(), message)
+    data: bytes = frame.SerializeToString()
+    return data
+
+
+@lru_cache(maxsize=256)
+def _lone_frame(message: Message) -> bytes:
+    return _frame([message])
 
 
 def decode(direction: str, data: bytes) -> list[Message]:

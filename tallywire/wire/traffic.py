@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import fields
-from functools import lru_cache
 from typing import NamedTuple
 
 from tallywire.messages import PROTOCOL_MESSAGES, Message
@@ -41,7 +40,6 @@ _SIGNED = {
 }
 
 
-@lru_cache(maxsize=8192)
 def size_of(message: Message) -> tuple[int, int]:
     """A message's bits and bytes."""
     kind = KINDS[type(message)]
@@ -49,7 +47,7 @@ def size_of(message: Message) -> tuple[int, int]:
     values, signs = kind.values(message), _SIGNED.get(kind.plain)
     if signs is None:
         return tag + sum(map(_field_bits, values)), encoded_size(message)
-    # Added up by hand: with thousands of counters the cache misses, and encoding is slow.
+    # Added up by hand, as encoding a message only to size it is slow.
     bits, size = tag, 2  # The envelope's tag, and the length.
     for value, signed in zip(values, signs, strict=True):
         if not value:
