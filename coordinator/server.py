@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field
@@ -33,6 +34,8 @@ from tallywire.wire.serving import SERVER_OPTIONS, bind, require_certificate_for
 
 log = logging.getLogger("tallywire.coordinator")
 
+GC_THRESHOLD = 20_000
+
 
 @dataclass(frozen=True)
 class Options:
@@ -51,6 +54,9 @@ def run(options: Options, on_ready: Callable[[Address, str], None] | None = None
     options.security.check_listener(options.listen)
     options.security.check_listener(options.http)
     store: Store = MemoryStore() if options.state_dir is None else SqliteStore(options.state_dir)
+    # A collection keeps a few objects alive for each site. With the default threshold, the garbage
+    # collector would walk them again and again, and then every account.
+    gc.set_threshold(GC_THRESHOLD)
     with contextlib.closing(store):
         uvloop.run(_serve(options, store, on_ready))
 

@@ -19,6 +19,7 @@ import hpack
 from hpack.hpack import encode_integer
 
 from site_agent.connection import Connection
+from site_agent.credit import Credit
 from tallywire.errors import PeerError
 from tallywire.names import printable
 from tallywire.wire.address import Address
@@ -59,6 +60,7 @@ class Call:
         self._connection = connection
         self._http = h2.connection.H2Connection(h2.config.H2Configuration())
         self._http.encoder = _LiteralEncoder()
+        self._credit = Credit(_STREAM)
         self._unsent = bytearray()
         self._unread = bytearray()
         self._silent_at = 0.0  # When to ping, or to give up if a ping is out.
@@ -101,7 +103,7 @@ class Call:
                 raise PeerError("it speaks HTTP, not gRPC; give the address of --listen")
             if data:
                 self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
-                for event in self._http.receive_data(data):
+                for event in self._http.receive_data(self._credit.withhold(data)):
                     self.heard = True
                     yield from self._on_event(event)
             elif monotonic() >= self._silent_at:
@@ -118,7 +120,10 @@ class Call:
         while self._unsent and not connection.backlog:
             room = min(http.local_flow_control_window(_STREAM), http.max_outbound_frame_size)
             if room <= 0:
-                return
+                if not (updates := self._credit.release()):
+                    return
+                http.receive_data(updates)
+                continue
             http.send_data(_STREAM, bytes(self._unsent[:room]))
             del self._unsent[:room]
             connection.send(http.data_to_send())
