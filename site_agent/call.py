@@ -83,7 +83,8 @@ class Call:
             ("te", "trailers"),
             *security.metadata,
         ]
-        self._http.send_headers(_STREAM, headers)
+        # As bytes, since h2 4.1 hands text to the encoder as it is.
+        self._http.send_headers(_STREAM, [(k.encode(), v.encode()) for k, v in headers])
         self._silent_at = monotonic() + PING_TIMEOUT_SECONDS
 
     def write(self, messages: Iterable[bytes]) -> None:
