@@ -99,6 +99,9 @@ class Process:
 
     def signal(self, number):
         self.popen.send_signal(number)
+        if number == signal.SIGSTOP:
+            # Its other threads run on until one of them has taken the signal.
+            os.waitid(os.P_PID, self.popen.pid, os.WSTOPPED | os.WNOWAIT)
 
     def stop(self):
         """Sends SIGTERM, and returns the exit status."""
