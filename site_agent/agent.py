@@ -199,8 +199,6 @@ class Agent:
     def _seconds_left(self) -> float:
         if self._stopped:
             return 0.0
-        if self._left_at == math.inf:
-            return math.inf
         heard = max(self._left_at, *(link.last_heard for link in self._links))
         return min(heard + self._patience_seconds, self._left_at + MAX_CLOSE_SECONDS) - monotonic()
 

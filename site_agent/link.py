@@ -12,7 +12,7 @@ from site_agent.call import Call, CallEndedError
 from site_agent.connection import Connection, Waiter, why_unreachable
 from site_agent.shared_core import SharedCore
 from tallywire.errors import PeerError, TallywireError
-from tallywire.messages import TOTAL_MESSAGES, Message
+from tallywire.messages import ACCEPTED_HEADER, TOTAL_MESSAGES, Message
 from tallywire.names import printable
 from tallywire.wire import codec
 from tallywire.wire.address import Address
@@ -128,7 +128,7 @@ class Link:
         while not call.headers:
             if any(True for _ in call.exchange(math.inf)):
                 raise PeerError("it spoke before the site did")
-        if "tallywire-version" not in call.headers:
+        if ACCEPTED_HEADER not in call.headers:
             raise CallEndedError("is some other service; check the address")
         with shared as core:
             core.connect()
@@ -176,7 +176,7 @@ class Link:
         if refused and not self._warned_of_refusal:
             self._warned_of_refusal = True
             log.warning(
-                "the coordinator refused the counter %r, whose total is kept here for now: %s",
+                "the coordinator refused the counter %r, whose total waits at this site: %s",
                 refused[0].name,
                 printable(refused[1][:400]),
             )

@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import grpc
 
+from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
 from tallywire.reading import Reading, reading_fields
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
-from tallywire.wire.channels import ACCEPTED_HEADER, exchange, explain, open_channel, stub
+from tallywire.wire.channels import exchange, explain, open_channel, stub
 from tallywire.wire.security import PathLike, Security
 from tallywire.wire.v1 import read_pb2
 

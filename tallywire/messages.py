@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 VERSION = 1
+# The coordinator sends this header as soon as it has accepted a two-way stream.
+ACCEPTED_HEADER = "tallywire-version"
 MAX_TOTAL = 2**63 - 1
 
 

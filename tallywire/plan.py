@@ -113,9 +113,7 @@ class _Model:
         self._rounds(0, round_at)
 
     def xzh23(self) -> None:
-        root = math.sqrt(self._sites)
-        release = max(root, min(self._sites, xzh23.LEAST_RELEASE / self._settings.epsilon))
-        self.blocks(xzh23.BLOCK_FRACTION * root / release)
+        self.blocks(xzh23.block_fraction(self._sites, self._settings.epsilon))
 
     def hyz12(self) -> None:
         k = self._sites

@@ -61,7 +61,11 @@ class AutoCoordinator(LeanCoordinator):
     def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
         super().__init__(settings, books, chance)
         self._deterministic = DeterministicCoordinator(settings, books, chance)
-        self._sampling = self.holds_counts = False
+        self.holds_counts = False
+
+    @property
+    def _sampling(self) -> bool:
+        return self.holds_counts
 
     def opened(self, account: Account, generation: int) -> Opened:
         return dataclasses.replace(super().opened(account, generation), sampling=self._sampling)
@@ -87,7 +91,7 @@ class AutoCoordinator(LeanCoordinator):
         self.exact = self._deterministic.exact
         # By what is certain: the choice of sites moves the estimate, and could lengthen a round.
         outgoing = self.start_sampling(self.books.known)
-        self._sampling = self.holds_counts = self.step > 1
+        self.holds_counts = self.step > 1
         return outgoing
 
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:

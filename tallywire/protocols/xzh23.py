@@ -24,6 +24,15 @@ BLOCK_FRACTION = 0.8
 LEAST_RELEASE = 0.7
 
 
+def _release_unit(sites: int, epsilon: float) -> float:
+    return max(math.sqrt(sites), min(sites, LEAST_RELEASE / epsilon))
+
+
+def block_fraction(sites: int, epsilon: float) -> float:
+    """Of the block in `blocks`. Rarer releases need smaller ones, to lag no further."""
+    return BLOCK_FRACTION * math.sqrt(sites) / _release_unit(sites, epsilon)
+
+
 def _laplace(rng: random.Random, scale: float) -> float:
     return scale * (rng.expovariate(1) - rng.expovariate(1))
 
@@ -89,15 +98,10 @@ class Xzh23Coordinator(BlocksCoordinator):
 
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
         outgoing = super().on_collection(swapped, ends_round)
-        self._private = _PrivateSum(self.chance, self._release_unit()) if self.step > 1 else None
+        unit = _release_unit(self.books.sites, self.settings.epsilon)
+        self._private = _PrivateSum(self.chance, unit) if self.step > 1 else None
         self._reported = 0
         return outgoing
 
     def block_size(self) -> float:
-        # Rarer releases need smaller blocks, for the estimate to lag no further.
-        rarity = self._release_unit() / math.sqrt(self.books.sites)
-        return BLOCK_FRACTION * super().block_size() / rarity
-
-    def _release_unit(self) -> float:
-        k = self.books.sites
-        return max(math.sqrt(k), min(k, LEAST_RELEASE / self.settings.epsilon))
+        return block_fraction(self.books.sites, self.settings.epsilon) * super().block_size()

@@ -14,8 +14,6 @@ from tallywire.wire.address import Address
 from tallywire.wire.security import Security
 
 MAX_MESSAGE_BYTES = 1 << 20
-# The coordinator sends this header as soon as it has accepted a two-way stream.
-ACCEPTED_HEADER = "tallywire-version"
 
 # The coordinator pings after 9 idle seconds, so a silent site is stale within 13. Those pings
 # reset a client's longer timer, so only one side pays for keepalives.

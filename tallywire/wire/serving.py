@@ -12,9 +12,9 @@ from google.protobuf.descriptor import ServiceDescriptor
 from google.protobuf.message import DecodeError
 
 from tallywire.errors import TallywireError, UsageError
-from tallywire.messages import VERSION
+from tallywire.messages import ACCEPTED_HEADER, VERSION
 from tallywire.wire.address import Address
-from tallywire.wire.channels import ACCEPTED_HEADER, SERVER_PING_MS, SHARED_OPTIONS, call_kind
+from tallywire.wire.channels import SERVER_PING_MS, SHARED_OPTIONS, call_kind
 from tallywire.wire.security import Right, Security
 
 SERVER_OPTIONS = (
