@@ -19,7 +19,7 @@ import hpack
 from hpack.hpack import encode_integer
 
 from site_agent.connection import Connection
-from site_agent.credit import Credit
+from site_agent.flow import STREAM, WINDOW_BYTES, Flow
 from tallywire.errors import PeerError
 from tallywire.names import printable
 from tallywire.wire.address import Address
@@ -30,7 +30,6 @@ MAX_MESSAGE_BYTES = 1 << 20
 PING_SECONDS = 12.0
 PING_TIMEOUT_SECONDS = 4.0
 
-_STREAM = 1
 _PREFIX = struct.Struct(">BI")  # Whether a message is compressed, and its length.
 _OK, _CANCELLED, _UNIMPLEMENTED, _UNAVAILABLE = "0", "1", "12", "14"
 
@@ -60,7 +59,8 @@ class Call:
         self._connection = connection
         self._http = h2.connection.H2Connection(h2.config.H2Configuration())
         self._http.encoder = _LiteralEncoder()
-        self._credit = Credit(_STREAM)
+        self._flow = Flow()
+        self._initial_window = WINDOW_BYTES
         self._unsent = bytearray()
         self._unread = bytearray()
         self._silent_at = 0.0  # When to ping, or to give up if a ping is out.
@@ -84,7 +84,8 @@ class Call:
             *security.metadata,
         ]
         # As bytes, since h2 4.1 hands text to the encoder as it is.
-        self._http.send_headers(_STREAM, [(k.encode(), v.encode()) for k, v in headers])
+        self._http.send_headers(STREAM, [(k.encode(), v.encode()) for k, v in headers])
+        self._connection.send(self._http.data_to_send())
         self._silent_at = monotonic() + PING_TIMEOUT_SECONDS
 
     def write(self, messages: Iterable[bytes]) -> None:
@@ -94,19 +95,17 @@ class Call:
 
     def exchange(self, seconds: float) -> Iterator[bytes]:
         """Sends what it can, waits for news or to be woken, and yields the messages that came."""
-        had_room = self.has_room
         try:
-            self._flush()
-            if self.has_room and not had_room:
-                seconds = 0  # More may have gathered meanwhile.
+            if not self.has_room:
+                self._flush()
+                if self.has_room:
+                    seconds = 0  # More may have gathered meanwhile.
             data = self._connection.receive(min(seconds, self._silent_at - monotonic()))
             if not self.heard and data.startswith(b"HTTP/"):
                 raise PeerError("it speaks HTTP, not gRPC; give the address of --listen")
             if data:
                 self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
-                for event in self._http.receive_data(self._credit.withhold(data)):
-                    self.heard = True
-                    yield from self._on_event(event)
+                yield from self._on_data(data)
             elif monotonic() >= self._silent_at:
                 self._ping()
         except h2.exceptions.ProtocolError:
@@ -116,30 +115,36 @@ class Call:
             raise PeerError("it does not speak gRPC; check the address") from None
 
     def _flush(self) -> None:
-        http, connection = self._http, self._connection
-        connection.send(http.data_to_send())
+        connection = self._connection
+        if connection.backlog:
+            connection.send(b"")
         while self._unsent and not connection.backlog:
-            room = min(http.local_flow_control_window(_STREAM), http.max_outbound_frame_size)
-            if room <= 0:
-                if not (updates := self._credit.release()):
-                    return
-                http.receive_data(updates)
-                continue
-            http.send_data(_STREAM, bytes(self._unsent[:room]))
-            del self._unsent[:room]
-            connection.send(http.data_to_send())
+            if not (frame := self._flow.frame(self._unsent, self._initial_window)):
+                return
+            connection.send(frame)
 
     def _ping(self) -> None:
         if self._pinged:
             raise TimeoutError
         self._http.ping(bytes(8))
+        self._connection.send(self._http.data_to_send())
         self._silent_at, self._pinged = monotonic() + PING_TIMEOUT_SECONDS, True
 
-    def _on_event(self, event: h2.events.Event) -> Iterator[bytes]:
-        if isinstance(event, h2.events.DataReceived):
-            self._unread += event.data
-            yield from self._whole_messages()
-            self._http.acknowledge_received_data(event.flow_controlled_length, _STREAM)
+    def _on_data(self, data: bytes) -> Iterator[bytes]:
+        for is_of_stream, part in self._flow.receive(data):
+            if is_of_stream:
+                self._unread += part
+                yield from self._whole_messages()
+            else:
+                for event in self._http.receive_data(part):
+                    self._on_event(event)
+        if answers := self._http.data_to_send() + self._flow.acknowledge():
+            self._connection.send(answers)
+
+    def _on_event(self, event: h2.events.Event) -> None:
+        self.heard = True
+        if isinstance(event, h2.events.RemoteSettingsChanged):
+            self._initial_window = self._http.remote_settings.initial_window_size
         elif isinstance(event, h2.events.ResponseReceived | h2.events.TrailersReceived):
             headers = {_text(name): _text(value) for name, value in event.headers}
             _check_status(headers)
