@@ -114,6 +114,9 @@ class Hub:
                 self._open(stream, member, message, now)
             elif isinstance(message, m.CounterMessage):
                 self._route(stream, member, message, now)
+            elif isinstance(message, m.ReceiptRequest):
+                stream.send(m.Receipt())
+                self._check_outbox(stream, now)
             elif isinstance(message, m.Goodbye):
                 self._goodbye(stream, member, now)
             else:

@@ -72,6 +72,7 @@ class SiteCore:
     def _reset_stream(self) -> None:
         self.sent = 0
         self.handled = 0
+        self.awaits_receipt = False
         self._streaming = False
         self._welcome: m.Welcome | None = None
         self._outbox: list[m.Message] = []
@@ -174,18 +175,23 @@ class SiteCore:
             self._on_greeting(message)
         elif isinstance(message, m.CounterMessage):
             self._on_counter_message(message, self._welcome)
+        elif isinstance(message, m.Receipt) and self.awaits_receipt:
+            self.awaits_receipt = False
         elif isinstance(message, m.Farewell) and self._said_goodbye:
             self.done = True
         else:
             raise unexpected(message)
 
-    def take(self) -> list[m.Message]:
+    def take(self, ask_receipt: bool = False) -> list[m.Message]:
         """Everything that waits. Save first, if any of it is in TOTAL_MESSAGES."""
         messages, self._outbox = self._outbox, []
         for tally in self._dirty:
             messages += tally.half.outbox
             tally.half.outbox.clear()
         self._dirty.clear()
+        if ask_receipt and messages and self.connected and not self.leaving:
+            self.awaits_receipt = True
+            messages.append(m.ReceiptRequest())
         if self.leaving and self._goodbye_due():
             self._said_goodbye = True
             messages += [m.FinalCount(i, tally.half.total) for i, tally in self._by_id.items()]

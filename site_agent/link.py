@@ -10,9 +10,10 @@ from time import monotonic, sleep
 
 from site_agent.call import Call, CallEndedError
 from site_agent.connection import Connection, Waiter, why_unreachable
+from site_agent.pace import Pace
 from site_agent.shared_core import SharedCore
 from tallywire.errors import PeerError, TallywireError
-from tallywire.messages import ACCEPTED_HEADER, TOTAL_MESSAGES, Message
+from tallywire.messages import ACCEPTED_HEADER, TOTAL_MESSAGES, Message, Receipt, ReceiptRequest
 from tallywire.names import printable
 from tallywire.wire import codec
 from tallywire.wire.address import Address
@@ -132,6 +133,7 @@ class Link:
             raise CallEndedError("is some other service; check the address")
         with shared as core:
             core.connect()
+        pace, prompted = Pace(), False
         unsaved: list[Message] = []
         save_at, reopen_at = 0.0, monotonic() + RETRY_REFUSED_SECONDS
         while True:
@@ -141,15 +143,27 @@ class Link:
                     core.retry_refused()
             if unsaved and monotonic() >= save_at:
                 unsaved, save_at = self._send(call, unsaved), monotonic() + RETRY_SAVE_SECONDS
+            wake_at = reopen_at
             # Messages stay in the core, where they merge, for as long as they cannot leave.
             if call.has_room and not unsaved:
-                with shared:
-                    messages = shared.take(waiter.wake)
-                unsaved, save_at = self._send(call, messages), monotonic() + RETRY_SAVE_SECONDS
-            for frame in call.exchange((save_at if unsaved else reopen_at) - monotonic()):
-                self._on_frame(frame)
+                if prompted or core.leaving or monotonic() >= pace.next_frame_at:
+                    unsaved, prompted = self._send(call, self._take(pace, waiter)), False
+                    save_at = monotonic() + RETRY_SAVE_SECONDS
+                else:
+                    wake_at = pace.next_frame_at
+            for frame in call.exchange((save_at if unsaved else wake_at) - monotonic()):
+                # Answers are never held: the coordinator sets their pace by asking.
+                prompted |= self._on_frame(frame, pace)
                 if core.done:
                     return
+
+    def _take(self, pace: Pace, waiter: Waiter) -> list[Message]:
+        with self._shared:
+            now = monotonic()
+            messages = self._shared.take(waiter.wake, pace.wants_receipt(now))
+        if messages:
+            pace.on_sent(now, asked=type(messages[-1]) is ReceiptRequest)
+        return messages
 
     def _send(self, call: Call, messages: list[Message]) -> list[Message]:
         """Returns them all if they tell a total that cannot be saved first."""
@@ -159,13 +173,17 @@ class Link:
             call.write(codec.encode(messages))
         return []
 
-    def _on_frame(self, frame: bytes) -> None:
+    def _on_frame(self, frame: bytes, pace: Pace) -> bool:
+        """Says whether it held more than a receipt."""
         shared = self._shared
         messages = codec.decode("down", frame)
         was_connected, incarnation = shared.core.connected, shared.core.incarnation
         with shared as core:
             shared.receive(messages)
             refused = next(iter(core.refused.items()), None)
+        receipts = sum(type(message) is Receipt for message in messages)
+        if receipts:
+            pace.on_receipt(monotonic())
         if core.connected:
             self.last_heard = monotonic()
             if not was_connected:
@@ -180,3 +198,4 @@ class Link:
                 refused[0].name,
                 printable(refused[1][:400]),
             )
+        return len(messages) > receipts

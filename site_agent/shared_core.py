@@ -114,9 +114,9 @@ class SharedCore:
             self.core.receive(message)
         self._changed.notify_all()
 
-    def take(self, wake_link: Callable[[], None]) -> list[Message]:
+    def take(self, wake_link: Callable[[], None], ask_receipt: bool) -> list[Message]:
         """Inside a `with` block. `wake_link` is called once, when there is more to take."""
-        messages = self.core.take()
+        messages = self.core.take(ask_receipt)
         self.traffic.record(messages)
         self._wake_link = wake_link
         self._changed.notify_all()

@@ -91,6 +91,11 @@ class Closed(CounterMessage):
 
 
 @dataclass(frozen=True, slots=True)
+class ReceiptRequest(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
 class FinalCount(CounterMessage):
     total: int
 
@@ -136,6 +141,11 @@ class ExactRequest(CounterMessage):
 
 @dataclass(frozen=True, slots=True)
 class Deleted(CounterMessage):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt(Message):
     pass
 
 

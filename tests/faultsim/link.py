@@ -95,7 +95,8 @@ class Link:
     def _write(self, connection: Connection, frame: Frame | None = None) -> None:
         if connection is not self.connection:
             return
-        frame = frame or Frame(self.core.take(), dict(self.counted))
+        ask_receipt = not self.core.awaits_receipt and self._world.rng.random() < 0.1
+        frame = frame or Frame(self.core.take(ask_receipt), dict(self.counted))
         tells_total = False
         for message in frame.messages:
             tells_total |= type(message) in m.TOTAL_MESSAGES

@@ -45,8 +45,10 @@ def a_forgotten_site_brings_all_its_events_again(sound, core):
 
 
 @bug(SiteCore, "take", "nothing is lost")
-def a_goodbye_has_no_final_counts(sound, core):
-    return [message for message in sound(core) if not isinstance(message, m.FinalCount)]
+def a_goodbye_has_no_final_counts(sound, core, ask_receipt):
+    return [
+        message for message in sound(core, ask_receipt) if not isinstance(message, m.FinalCount)
+    ]
 
 
 @bug(Journal, "after_save", "nothing is lost")

@@ -18,7 +18,7 @@ class LinkResponse(_message.Message):
     def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye")
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request")
     REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
     REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
     REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
@@ -30,6 +30,7 @@ class Up(_message.Message):
     CLOSED_FIELD_NUMBER: _ClassVar[int]
     FINAL_COUNT_FIELD_NUMBER: _ClassVar[int]
     GOODBYE_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     report_sample: ReportSample
     report_count: ReportCount
     report_total: ReportTotal
@@ -41,10 +42,11 @@ class Up(_message.Message):
     closed: Closed
     final_count: FinalCount
     goodbye: Goodbye
-    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ...) -> None: ...
+    receipt_request: ReceiptRequest
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ...) -> None: ...
 
 class Down(_message.Message):
-    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell")
+    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt")
     COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     BROADCAST_FIELD_NUMBER: _ClassVar[int]
     WELCOME_FIELD_NUMBER: _ClassVar[int]
@@ -54,6 +56,7 @@ class Down(_message.Message):
     DELETED_FIELD_NUMBER: _ClassVar[int]
     FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
     FAREWELL_FIELD_NUMBER: _ClassVar[int]
+    RECEIPT_FIELD_NUMBER: _ClassVar[int]
     count_request: CountRequest
     broadcast: Broadcast
     welcome: Welcome
@@ -63,7 +66,8 @@ class Down(_message.Message):
     deleted: Deleted
     forgotten: Forgotten
     farewell: Farewell
-    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ...) -> None: ...
+    receipt: Receipt
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
 
 class ReportSample(_message.Message):
     __slots__ = ("counter_id", "extra", "exponent_change")
@@ -214,6 +218,14 @@ class Closed(_message.Message):
     COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
     counter_id: int
     def __init__(self, counter_id: _Optional[int] = ...) -> None: ...
+
+class ReceiptRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Receipt(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class FinalCount(_message.Message):
     __slots__ = ("counter_id", "total")
