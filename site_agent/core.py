@@ -92,6 +92,11 @@ class SiteCore:
         return bool(self._outbox or self._dirty) or self._goodbye_due()
 
     @property
+    def reporting(self) -> list[Tally]:
+        """The counters that have a message waiting."""
+        return list(self._dirty)
+
+    @property
     def undelivered(self) -> int:
         """The events that no count has covered."""
         tallies = self.refused if self.done else self.tallies.values()

@@ -1,9 +1,11 @@
 """Lets many threads use one SiteCore, and keeps most events away from its lock.
 
 Most events cause no message, and the core knows how many of those are coming. It hands that many
-tickets to the counter, in a list. An event then only pops a ticket, which is atomic. Before the
-core looks at a counter again it pops the rest, so each ticket is taken exactly once: by an event,
-or back by the core.
+tickets to the counter. Before the core looks at a counter again it withdraws the rest, and counts
+the events that took one.
+
+While a counter has a message waiting, its later events get tickets too, since whatever they cause
+could not leave any sooner. They count as one weight when the link comes for that message.
 """
 
 import collections
@@ -13,23 +15,22 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 from site_agent.core import RejectedError, SiteCore, Snapshot, Tally
+from site_agent.tickets import MAX_TICKETS, Tickets
 from tallywire.messages import MAX_TOTAL, Message
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.site")
 
-MAX_TICKETS = 1024
 REJECT_REASONS = ("bad_name", "counter_limit", "overflow")
-
-Tickets = list[None]
 
 
 @dataclass(slots=True)
 class _Lease:
     tickets: Tickets
-    # The total once every ticket is used. Being absolute, it lets `reclaim` start over after a
+    # The total before any ticket was used. Being absolute, it lets `reclaim` start over after a
     # KeyboardInterrupt without losing or repeating an event.
-    end: int
+    start: int
+    pooled: bool  # Whether a message was waiting.
 
 
 class SharedCore:
@@ -116,6 +117,9 @@ class SharedCore:
 
     def take(self, wake_link: Callable[[], None], ask_receipt: bool) -> list[Message]:
         """Inside a `with` block. `wake_link` is called once, when there is more to take."""
+        if self._leases:
+            for tally in self.core.reporting:
+                self.reclaim(tally)
         messages = self.core.take(ask_receipt)
         self.traffic.record(messages)
         self._wake_link = wake_link
@@ -149,24 +153,16 @@ class SharedCore:
         lease = self._leases.get(tally)
         if lease is None:
             return 0
-        tickets = lease.tickets
-        try:
-            while tickets:
-                tickets.pop()
-                lease.end -= 1
-        except IndexError:
-            pass  # An event took the last one.
-        half = tally.half
-        used = lease.end - half.total
-        while half.total < lease.end:
-            self.core.feed(tally, lease.end - half.total)
+        used = lease.tickets.withdraw()
+        while (left := lease.start + used - tally.half.total) > 0:
+            (self.core.add if lease.pooled else self.core.feed)(tally, left)
         del self._leases[tally]
         return used
 
     def void_tickets(self) -> None:
         """For a forked child, in which the lock may belong to a thread that is gone."""
         for lease in self._leases.values():
-            lease.tickets.clear()
+            lease.tickets.withdraw()
 
     def _count(self, name: str, amount: int, tickets: Tickets | None) -> None:
         core = self.core
@@ -175,14 +171,19 @@ class SharedCore:
         tally = core.tallies.get(name) or core.tally(name)
         used = self.reclaim(tally) if tally in self._leases else 0
         core.add(tally, amount)
-        half = tally.half
-        if amount == 1 and tickets is not None and (quiet := half.quiet) > 0:
-            # Only as many as are likely to be used, since taking them back costs time.
-            room = min(quiet, MAX_TOTAL - half.total, 4 * used + 4, MAX_TICKETS)
-            self._leases[tally] = _Lease(tickets, half.total + room)
-            tickets += [None] * room
+        if tickets is not None and 0 < amount <= MAX_TICKETS:
+            # Only as many as are likely to be used, since they take memory.
+            self._lease(tally, tickets, min(8 * (used + amount), MAX_TICKETS))
         if self._wake_link and core.has_output:
             self._announce_output()
+
+    def _lease(self, tally: Tally, tickets: Tickets, wanted: int) -> None:
+        half = tally.half
+        pooled = bool(half.outbox)
+        if number := min(wanted, MAX_TOTAL - half.total, wanted if pooled else half.quiet):
+            tickets.issue(0)  # Or an interruption after the next line would count old ones again.
+            self._leases[tally] = _Lease(tickets, half.total, pooled)
+            tickets.issue(number, number if pooled else half.quiet_weight)
 
     def _announce_output(self) -> None:
         if self._wake_link is not None:

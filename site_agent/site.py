@@ -10,7 +10,7 @@ from typing import Any, Self
 from site_agent.agent import AgentOptions
 from site_agent.core import MAX_COUNTERS
 from site_agent.lifetime import Seat
-from site_agent.shared_core import Tickets
+from site_agent.tickets import Tickets
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import check_name
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
@@ -22,25 +22,31 @@ _ONE = 1
 class Counter:
     """A named count at one site. Get it from `Site.counter`."""
 
-    __slots__ = ("_name", "_seat", "_tickets")
+    __slots__ = ("_name", "_seat", "_take", "_tickets")
 
     def __init__(self, seat: Seat, name: str) -> None:
         self._seat = seat
         self._name = name
-        self._tickets: Tickets = []
+        self._tickets = Tickets()
+        self._take = self._tickets.read
 
     def inc(self, amount: int = 1) -> None:
         """Counts `amount` events, from any thread or event loop, without waiting for the network.
 
         Raises ValueError or TypeError, and counts nothing, unless it is a whole number from 0.
         """
-        if amount is _ONE and self._tickets:
-            try:
-                return self._tickets.pop()
-            except IndexError:
-                pass  # Another thread took the last one.
-        if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
-            amount = _whole_number(amount)
+        if amount is _ONE:
+            if self._take(1):
+                return None
+        else:
+            if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
+                amount = _whole_number(amount)
+            tickets = self._tickets
+            if 0 < amount <= tickets.heaviest and tickets.tell() + amount <= tickets.issued:
+                # Some are left over only if another thread has just taken tickets too.
+                amount -= len(self._take(amount))
+                if not amount:
+                    return None
         agent = self._seat.agent
         if not agent.started:
             # No tickets: at exit, the agent before this one may still be taking its own back.

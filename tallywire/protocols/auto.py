@@ -7,7 +7,7 @@ event anyway, and samples from then on. No site waits for another, so a stale on
 import dataclasses
 import math
 
-from tallywire.messages import Broadcast, Message, Opened, ReportTotal, Welcome
+from tallywire.messages import MAX_TOTAL, Broadcast, Message, Opened, ReportTotal, Welcome
 from tallywire.protocols.books import Account, Books, Outgoing
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.deterministic import (
@@ -38,6 +38,10 @@ class AutoSite(LeanSite, DeterministicSite):
     @property
     def quiet(self) -> int:
         return self.coins.quiet if self._sampling else self._covered - self.total
+
+    @property
+    def quiet_weight(self) -> int:
+        return super().quiet_weight if self._sampling else MAX_TOTAL
 
     def feed(self, limit: int) -> int:
         return (LeanSite.feed if self._sampling else DeterministicSite.feed)(self, limit)

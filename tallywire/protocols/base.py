@@ -34,6 +34,11 @@ class Tallier:
         """The number of coming single events that are certain to cause no message."""
         return MAX_TOTAL - self.total
 
+    @property
+    def quiet_weight(self) -> int:
+        """The largest weight that counts just as that many single events, while those are quiet."""
+        return MAX_TOTAL
+
     def feed(self, limit: int) -> int:
         """Counts up to `limit` single events, stops after one that reports, and says how many."""
         self.total += limit

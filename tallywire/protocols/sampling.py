@@ -34,6 +34,10 @@ class SteppedSite(SiteHalf):
         self._unit_exponent = opened.unit_exponent
         self.coins = Coins(chance, checked_step(opened.exponent, welcome.p_grid))
 
+    @property
+    def quiet_weight(self) -> int:
+        return 1
+
     def receive(self, message: Message) -> None:
         if isinstance(message, Broadcast):
             self.change_step(message.exponent_change)
@@ -72,6 +76,10 @@ class SamplingSite(SteppedSite):
     @property
     def quiet(self) -> int:
         return self.coins.quiet
+
+    @property
+    def quiet_weight(self) -> int:
+        return self.coins.step - 1
 
     def feed(self, limit: int) -> int:
         position = self.coins.toss(limit)

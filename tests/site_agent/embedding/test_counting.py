@@ -85,7 +85,7 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
         last, switches = None, 0
         def switch(frame, event, argument):
             global last, switches
-            if not frame.f_code.co_filename.endswith(("site.py", "shared_core.py")):
+            if not frame.f_code.co_filename.endswith(("site.py", "shared_core.py", "tickets.py")):
                 return None
             # Python 3.12 crashes when threads trace opcodes, so there it is every line.
             frame.f_trace_opcodes = sys.version_info[:2] != (3, 12)
@@ -95,8 +95,9 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
             return switch
         def work():
             sys.settrace(switch)
-            count(counter, 120)
-            counter.inc(3)
+            for _ in range(20):
+                count(counter, 5)
+                counter.inc(3)
         threads = [start(work) for _ in range(8)]
         while any(thread.is_alive() for thread in threads):
             site._seat.agent.shared.snapshot()  # Takes the tickets back.
@@ -104,7 +105,7 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
         print(switches)
     """)
     assert int(switches) > 2 * 8 * 120
-    host.assert_total(100_000 + 8 * 123)
+    host.assert_total(100_000 + 8 * 20 * 8)
 
 
 def test_the_estimate_follows_without_being_asked(host, site):
