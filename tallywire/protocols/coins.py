@@ -2,9 +2,11 @@
 
 import math
 import random
+from array import array
 from dataclasses import dataclass, field
 
 COIN_KINDS = ("skip", "fresh")
+DRAWS_AHEAD = 1024
 
 
 @dataclass
@@ -13,6 +15,7 @@ class Chance:
 
     rng: random.Random = field(default_factory=random.SystemRandom)
     fresh: bool = False
+    _ahead: "array[int]" = field(default_factory=lambda: array("Q"), init=False, repr=False)
 
     def seed(self, seed: str | None) -> None:
         self.rng = random.Random(seed) if seed else random.SystemRandom()
@@ -21,7 +24,16 @@ class Chance:
         """The number of tosses up to and including the first success, at odds of 1 in `step`."""
         if step == 1:
             return 1
-        return 1 + int(math.log(1.0 - self.rng.random()) / math.log1p(-1 / step))
+        return 1 + int(math.log(1.0 - self._uniform()) / math.log1p(-1 / step))
+
+    def _uniform(self) -> float:
+        if self.fresh or not isinstance(self.rng, random.SystemRandom):
+            return self.rng.random()
+        # Asking the system lets go of the interpreter's lock for an instant. That restarts the wait
+        # of the threads that want it, so a busy thread that asked often would starve the link's.
+        if not self._ahead:
+            self._ahead.frombytes(self.rng.randbytes(DRAWS_AHEAD * self._ahead.itemsize))
+        return (self._ahead.pop() >> 11) / 2**53
 
 
 class Coins:
