@@ -20,6 +20,8 @@ from tallywire.protocols.settings import Settings, band
 
 # Lean starts more cheaply, so it is worth a slightly higher rate in the long run.
 LEAN_ALLOWANCE = 1.08
+# An early report waits for a gap of this many events. In shorter ones, rounding bunches the sites.
+MIN_STAGGERED_GAP = 32
 
 
 def rate_to_beat(total: float, epsilon: float) -> float:
@@ -31,6 +33,8 @@ def rate_to_beat(total: float, epsilon: float) -> float:
 
 
 class AutoSite(LeanSite, DeterministicSite):
+    _staggered: bool
+
     def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:
         super().__init__(total, welcome, opened, chance)
         self._sampling = opened.sampling
@@ -47,7 +51,20 @@ class AutoSite(LeanSite, DeterministicSite):
         return (LeanSite.feed if self._sampling else DeterministicSite.feed)(self, limit)
 
     def add(self, weight: int) -> None:
-        (LeanSite.add if self._sampling else DeterministicSite.add)(self, weight)
+        if self._sampling:
+            LeanSite.add(self, weight)
+            return
+        reports = weight > self.quiet
+        DeterministicSite.add(self, weight)
+        # Sites with equal shares would report in step, and their errors add up. After one early
+        # report at a random place they mostly cancel, and the bound holds as before.
+        if reports and not self._staggered and self.quiet >= MIN_STAGGERED_GAP:
+            self._covered -= self.chance.rng.randint(0, self.quiet)
+            self._staggered = True
+
+    def restart(self) -> None:
+        super().restart()
+        self._staggered = False
 
     def receive(self, message: Message) -> None:
         if self._sampling:

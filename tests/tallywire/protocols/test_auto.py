@@ -48,6 +48,27 @@ def test_idle_sites_are_no_reason_to_switch():
     assert run.record.worst_error() <= EPSILON
 
 
+def worst_error_with_equal_shares(protocol, exact_read):
+    """Once each of 64 sites has had some gaps between reports that are long enough to stagger."""
+    cluster, errors = SimulatedCluster(Settings(protocol, 0.05), 64, 1, sized=False), []
+    for turn in range(1, 901):
+        for site in range(64):
+            cluster.feed(site, 1)
+        if turn == 450 and exact_read:
+            cluster.reading(exact=True)
+        errors.append(abs(cluster.estimate / (64 * turn) - 1))
+    assert cluster.step == 1 and max(errors) <= 0.05 + 1e-9
+    return max(errors[600:]), cluster.traffic.messages
+
+
+@pytest.mark.parametrize("exact_read", [False, True])
+def test_the_errors_of_equal_sites_cancel_at_the_price_of_about_one_report_each(exact_read):
+    error, messages = worst_error_with_equal_shares("auto", exact_read)
+    in_step, fewest = worst_error_with_equal_shares("deterministic", exact_read)
+    assert error < 0.4 * in_step
+    assert messages <= fewest + 64 * (1 + exact_read)
+
+
 def before_the_switch(seed=1):
     """Half of the sites have counted 1,000 each, with all the error that `deterministic` allows."""
     cluster = SimulatedCluster(Settings("auto", EPSILON), SITES, seed, sized=False)
