@@ -5,6 +5,7 @@ import time
 
 from benchmarks.fleet import EVERY_EVENT_EPSILON, counter_name
 from coordinator.limits import Limits
+from coordinator.members import Stream
 from coordinator.memory_store import MemoryStore
 from coordinator.runtime import Runtime
 from tallywire import messages as m
@@ -29,18 +30,23 @@ class Handling:
             stream.take()
 
     def seconds_a_sample(self, samples: int) -> float:
-        runtime, hub = self._runtime, self._runtime.hub
+        hub = self._runtime.hub
         streams = self._rng.choices(self._streams, k=samples)
-        frames = self._rng.choices(self._frames, k=samples)
+        # Copies, as a frame that has just arrived is not somewhere far off in memory.
+        frames = [bytes(bytearray(frame)) for frame in self._rng.choices(self._frames, k=samples)]
         before = sum(counter.books.estimate for counter in hub.counters.values())
         began = time.process_time()
+        self.handle(streams, frames)
+        seconds = time.process_time() - began
+        if sum(counter.books.estimate for counter in hub.counters.values()) != before + samples:
+            raise RuntimeError("some samples were not booked")
+        return seconds / samples
+
+    def handle(self, streams: list[Stream], frames: list[bytes]) -> None:
+        runtime, hub = self._runtime, self._runtime.hub
         for stream, frame in zip(streams, frames, strict=True):
             messages = codec.decode("up", frame)
             runtime.traffic.record(messages)
             for message in messages:
                 hub.receive(stream, message, 0)
             runtime.flush()
-        seconds = time.process_time() - began
-        if sum(counter.books.estimate for counter in hub.counters.values()) != before + samples:
-            raise RuntimeError("some samples were not booked")
-        return seconds / samples

@@ -16,7 +16,7 @@ from tests.support.processes import eventually, fetch
 
 FEW = 10
 SAMPLES_A_SECOND = 2000
-TURNS = 3
+TURNS = 9
 # What counts as "the same" cost, and as a stream that is not stalled.
 TOLERANCE = 1.25
 STALL_SECONDS = 0.1
@@ -57,7 +57,8 @@ def compare_samples(small: Cluster, large: Cluster, samples: int) -> None:
     for title, pair in (("whole process", clusters), ("decoding and booking alone", hubs)):
         turns = [[each.seconds_a_sample(samples) for each in pair] for _ in range(TURNS)]
         few, many = (median(column) * 1e6 for column in zip(*turns, strict=True))
-        ratio = many / max(few, 1e-9)
+        # Turn by turn, as the machine's speed wanders.
+        ratio = median(second / max(first, 1e-9) for first, second in turns)
         rows.append(
             (title, f"{few:.1f}", f"{many:.1f}", f"{ratio:.2f}× ({verdict(ratio <= TOLERANCE)})")
         )
@@ -112,7 +113,7 @@ def main(
     many_sites: int = 1000,
     sites: int = 16,
     counters: int = 10_000,
-    samples: int = 6000,
+    samples: int = 2000,
     scrapes: int = 20,
 ) -> None:
     print(f"A sample, by sites × counters; target: at most {TOLERANCE}× at the larger size")

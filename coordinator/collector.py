@@ -22,6 +22,8 @@ class Collection:
 class Collector:
     """Knows which site owes which answer. A site is never asked again before it has answered."""
 
+    __slots__ = ("_passed_over", "_protocol", "current", "overdue", "owed")
+
     def __init__(self, protocol: CoordinatorHalf) -> None:
         self._protocol = protocol
         self.owed: dict[Account, type[Message]] = {}

@@ -31,6 +31,28 @@ class CounterFullError(Exception):
 
 
 class Counter:
+    # With thousands of counters, a sample's time goes to fetching their objects from memory.
+    __slots__ = (
+        "_collector",
+        "_exact_due",
+        "_exact_started",
+        "_left_stale",
+        "_lost_excess",
+        "_lost_sites",
+        "_new",
+        "_on_collected",
+        "_returning",
+        "books",
+        "busy",
+        "exact_reading",
+        "exact_reads",
+        "generation",
+        "name",
+        "protocol",
+        "saved_total",
+        "stale",
+    )
+
     def __init__(
         self,
         record: CounterRecord,

@@ -50,6 +50,8 @@ Outgoing = tuple[Account, Message]
 class Books:
     """Keeps the sums over the accounts current, so that a report costs the same at any size."""
 
+    __slots__ = ("_held", "estimate", "known", "online", "owed", "retired")
+
     def __init__(self) -> None:
         self.estimate = 0
         self.known = 0

@@ -34,7 +34,7 @@ class LeanCoordinator(SteppedCoordinator):
         super().__init__(dataclasses.replace(settings, p_grid=P_GRID), books, chance)
         self._start = 0  # The count that the round began with.
         self._length = 0  # How far the estimate may rise from there. Zero if nothing is sampled.
-        self._next_check = 1.0
+        self._next_check = self.budget.least_count
 
     @property
     def budget(self) -> Budget:

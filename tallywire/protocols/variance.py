@@ -31,6 +31,7 @@ class Budget:
     max_growth: float  # It ends by n·(1 + max_growth), even if the variance would allow more.
     c: float  # The band, in standard deviations, at the round's worst moment.
     lasting_rate: float  # What `rate` tends to. Small steps are cheaper than that.
+    least_count: float  # Below this the step is 1, whatever the number of sites.
 
     def exponent(self, count: float) -> int:
         # The count may be an estimate that is ε too high.
@@ -89,4 +90,5 @@ def budget_for(settings: Settings, sites: int) -> Budget:
     # Short rounds are cheapest when their samples cost about as much as their collection.
     best = min((max(MIN_SAMPLES, 2 * sites * 2 ** (i / 4)) for i in range(-16, 9)), key=rate)
     c = band_in_steps(best) / math.sqrt(min(best, turning))
-    return Budget(epsilon, sites, z, margin, step_share(best), max(1, growth(best)), c, rate(best))
+    share, least = step_share(best), 1 / step_share(MIN_SAMPLES)
+    return Budget(epsilon, sites, z, margin, share, max(1, growth(best)), c, rate(best), least)

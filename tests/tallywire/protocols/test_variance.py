@@ -69,3 +69,11 @@ def test_the_worst_count_uses_much_of_delta_and_no_more(sites, epsilon):
 def test_it_would_without_the_margin_or_the_reflection(sites, fault):
     budget = budget_for(Settings("lean"), sites)
     assert worst_chance(dataclasses.replace(budget, **fault)) > 0.01
+
+
+@pytest.mark.parametrize("c", [None, 0.05, 50])
+@pytest.mark.parametrize("epsilon", [1e-4, 0.01, 0.5])
+def test_no_number_of_sites_samples_below_the_least_count(epsilon, c):
+    budgets = [budget_for(Settings("lean", epsilon, c=c), 4**power) for power in range(8)]
+    assert len({budget.least_count for budget in budgets}) == 1
+    assert not any(budget.best_exponent(budget.least_count) for budget in budgets)
