@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import redis
 
-from benchmarks.rig import SPAWN, Rig, cpu_seconds
+from benchmarks.rig import SPAWN, Rig, call_all, cpu_seconds
 from benchmarks.senders import NAME, Sender, TallywireSender
 from benchmarks.shapes import Traffic
 from tallywire import Client
 from tests.support.processes import eventually, free_address
 
 READS_A_SECOND = 100
+# In one, the sites of a burst would all wait for the same interpreter, as real ones do not.
+PROCESSES = 4
+START_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Result:
     wire_bytes: float
     payload_bytes: float
     p99_error: float
-    worst_error: float
+    worst_error: float  # Like the last, over the second half of the events.
+    overall_p99_error: float
     cpu_seconds: float  # Without the reader's share.
 
 
@@ -64,45 +68,55 @@ def _start_redis(rig: Rig) -> tuple[Server, Callable[[], object]]:
 
 
 class Entrant:
-    """A server of its own, its sites in one process, and a reader."""
+    """A server of its own, its sites in a few processes, and a reader."""
 
     def __init__(self, rig: Rig, traffic: Traffic, sender: type[Sender], *options: Any) -> None:
         sites = traffic.shape[1]
         ours = sender is TallywireSender
         self._server, ready = _start_tallywire(rig, sites) if ours else _start_redis(rig)
         self._events = int(traffic.sum())
-        self._true_count = SPAWN.RawValue(c_int64)
-        self._sites = rig.worker(sender, self._server.port, sites, self._true_count, *options)
-        self._sites.call("load", traffic)
+        shares = [traffic[:, first::PROCESSES] for first in range(min(PROCESSES, sites))]
+        self._true_counts = [SPAWN.RawValue(c_int64) for _ in shares]
+        self._senders = [
+            rig.worker(sender, self._server.port, share.shape[1], true_count, *options)
+            for share, true_count in zip(shares, self._true_counts, strict=True)
+        ]
+        for worker, share in zip(self._senders, shares, strict=True):
+            worker.call("load", share)
         eventually(ready)
         self._rng = random.Random(1)
 
     def run(self) -> Result:
         server = self._server
         before = cpu_seconds(server.pid)
-        self._sites.begin("play")
-        errors = []
-        while not self._sites.finished or not errors:
+        start = time.monotonic() + START_SECONDS
+        for worker in self._senders:
+            worker.begin("play", start)
+        errors, late = [], []
+        while not late or not all(worker.finished for worker in self._senders):
             # At random moments, which cannot fall into step with a timer.
             self._pause()
-            if self._sites.finished or 2 * self._true_count.value >= self._events:
-                estimate = server.read()
-                errors.append(abs(estimate / max(1, self._true_count.value) - 1))
-        crossed = self._sites.result()
+            estimate = server.read()
+            truth = sum(count.value for count in self._true_counts)
+            errors.append(abs(estimate - truth) / max(1, truth))
+            if 2 * truth >= self._events:
+                late.append(errors[-1])
+        crossed = [worker.result() for worker in self._senders]
         spent = cpu_seconds(server.pid) - before
-        self._sites.call("finish")
+        call_all(self._senders, "finish")
         if (total := server.read_exactly()) != self._events:
             raise RuntimeError(f"the server has {total} of {self._events} events")
         spent -= self._cpu_of_reads(len(errors))
-        p99 = float(np.percentile(errors, 99))
-        return Result(crossed.wire_bytes, crossed.payload_bytes, p99, max(errors), max(0, spent))
+        p99, overall = (float(np.percentile(each, 99)) for each in (late, errors))
+        wire, payload = sum(c.wire_bytes for c in crossed), sum(c.payload_bytes for c in crossed)
+        return Result(wire, payload, p99, max(late), overall, max(0, spent))
 
     def _pause(self) -> None:
         time.sleep(self._rng.expovariate(READS_A_SECOND))
 
     def _cpu_of_reads(self, reads: int) -> float:
-        """Repeats a fifth of the reads, at the same pace and with no events."""
-        repeats = 1 + reads // 5
+        """Repeats a tenth of the reads, at the same pace and with no events."""
+        repeats = 1 + reads // 10
         before = cpu_seconds(self._server.pid)
         for _ in range(repeats):
             self._pause()

@@ -15,8 +15,10 @@ NAME = "events"
 
 
 class Sender:
+    """Some of the sites, in one process."""
+
     def __init__(self, port: int, sites: int, true_count: c_int64) -> None:
-        """`true_count` is shared with the reader, and follows the events as they happen."""
+        """`true_count` is shared with the reader, and follows their events as they happen."""
         self.port = port
         self.sites = sites
         self.true_count = true_count
@@ -25,9 +27,8 @@ class Sender:
         self._rows = traffic.tolist()
         eventually(lambda: len(crossed(self.port).local_ports) == self.sites)
 
-    def play(self) -> Crossed:
+    def play(self, began: float) -> Crossed:
         before = crossed(self.port)
-        began = time.monotonic()
         for tick, row in enumerate(self._rows):
             if (early := began + tick * TICK_SECONDS - time.monotonic()) > 0:
                 time.sleep(early)
@@ -91,9 +92,12 @@ class PushSender(RedisSender):
         super().__init__(port, sites, true_count)
         self._sums = [0] * sites
         self._due: list[list[int]] = [[] for _ in range(round(seconds / TICK_SECONDS))]
-        # Timers that fire together would double the worst error.
-        rng = random.Random(1)
-        for site in range(sites):
+
+    def load(self, traffic: Traffic) -> None:
+        super().load(traffic)
+        # Timers that fire together would double the worst error. The seed differs by process.
+        rng = random.Random(traffic.tobytes())
+        for site in range(self.sites):
             rng.choice(self._due).append(site)
 
     def on_tick(self, tick: int, row: list[int]) -> None:

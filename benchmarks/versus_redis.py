@@ -15,12 +15,22 @@ from tests.support.processes import SHARED
 
 FLIGHTS = SHARED / "data" / "flights.csv.gz"
 PUSH_SECONDS = (0.1, 1, 10)
-# For bursts, to find an interval that is as accurate. They are busy enough to need their own race.
-FAST_PUSH_SECONDS = (0.05, 0.02)
+# For bursts, to find an interval that is as accurate. They are so busy that they race in pairs.
+FAST_PUSH_SECONDS = ((0.024, 0.02), (0.016, 0.012))
 IDLE_EVENTS_A_SITE = 30
 # What one Python process can send one by one, with room for bursts.
 SINGLE_EVENTS_A_SECOND = 10_000
 
+COLUMNS = (
+    "wire kB",
+    "× ours",
+    "payload kB",
+    "× ours",
+    "p99",
+    "worst",
+    "p99 from 0",
+    "server CPU s",
+)
 OURS = "Tallywire auto"
 EVERY_EVENT = "INCRBY per event"
 TARGET_TIMES_EVERY_EVENT = 100
@@ -42,16 +52,18 @@ def every_event(traffic: Traffic) -> Result:
     return dataclasses.replace(result, **scaled)
 
 
-def compare(title: str, traffic: Traffic, fast: Iterable[float] = ()) -> dict[str, Result]:
+def compare(
+    title: str, traffic: Traffic, fast: Iterable[Iterable[float]] = ()
+) -> dict[str, Result]:
     ticks, sites = traffic.shape
     print(f"{title}: {traffic.sum():,} events at {sites} sites in {ticks * TICK_SECONDS:g} s")
     results = race(traffic, {OURS: (TallywireSender,), **pushers(PUSH_SECONDS)})
-    if fast:
-        results |= race(traffic, pushers(fast))
+    for intervals in fast:
+        results |= race(traffic, pushers(intervals))
     results[EVERY_EVENT] = every_event(traffic)
     ours = results[OURS]
     print_table(
-        ("", "wire kB", "× ours", "payload kB", "× ours", "p99 error", "worst", "server CPU s"),
+        ("", *COLUMNS),
         *(
             (
                 name,
@@ -61,6 +73,7 @@ def compare(title: str, traffic: Traffic, fast: Iterable[float] = ()) -> dict[st
                 f"{result.payload_bytes / ours.payload_bytes:,.2f}",
                 f"{result.p99_error:.2%}",
                 f"{result.worst_error:.2%}",
+                f"{result.overall_p99_error:.2%}",
                 f"{result.cpu_seconds:.2f}",
             )
             for name, result in results.items()

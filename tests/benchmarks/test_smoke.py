@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from benchmarks import latency, scaling, shapes, sites, versus_redis
+from benchmarks.handling import Handling
 from benchmarks.race import Result
 from benchmarks.tcp import crossed
 
@@ -38,7 +39,7 @@ def test_versus_redis_runs(monkeypatch, capsys, log):
 
     monkeypatch.setattr(versus_redis, "race", race_each_sender_once)
     monkeypatch.setattr(versus_redis, "PUSH_SECONDS", [0.1])
-    monkeypatch.setattr(versus_redis, "FAST_PUSH_SECONDS", [0.1])
+    monkeypatch.setattr(versus_redis, "FAST_PUSH_SECONDS", [[0.1]])
     versus_redis.main(sites=2, events=100, seconds=0.2, log=log)
     assert verdicts(capsys) == 3
     command = b"*3\r\n$6\r\nINCRBY\r\n$6\r\nevents\r\n$1\r\n1\r\n"
@@ -51,7 +52,35 @@ def test_sites_runs(capsys):
     assert verdicts(capsys) == 2
 
 
-def test_scaling_runs(capsys):
+def lines_a_sample(sites, counters):
+    handling, lines = Handling(sites, counters), 0
+    handle = handling.handle
+
+    def count(*_):
+        nonlocal lines
+        lines += 1
+        return count
+
+    def traced(*arguments):
+        tracer = sys.gettrace()
+        sys.settrace(count)
+        try:
+            handle(*arguments)
+        finally:
+            sys.settrace(tracer)
+
+    handling.handle = traced
+    handling.seconds_a_sample(2_000)
+    return lines / 2_000
+
+
+@pytest.mark.parametrize(("small", "large"), [((10, 1), (1_000, 1)), ((2, 10), (2, 10_000))])
+def test_a_sample_runs_as_many_lines_at_any_size(small, large):
+    assert lines_a_sample(*large) == pytest.approx(lines_a_sample(*small), rel=0.01)
+
+
+def test_scaling_runs(monkeypatch, capsys):
+    monkeypatch.setattr(scaling, "TURNS", 2)
     scaling.main(many_sites=12, sites=4, counters=20, samples=20, scrapes=1)
     assert verdicts(capsys) == 7
 
@@ -83,5 +112,5 @@ def test_flights_keep_their_times_and_destinations(log):
 def test_the_rival_is_the_cheapest_push_that_is_as_accurate(our_error, rival):
     costs = {versus_redis.OURS: (1, our_error), versus_redis.EVERY_EVENT: (1, 0)}
     costs |= {"slow": (10, 0.05), "fast": (20, 0.02), "fastest": (30, 0.01)}
-    results = {name: Result(size, size, 0, worst, 0) for name, (size, worst) in costs.items()}
+    results = {name: Result(size, size, 0, worst, 0, 0) for name, (size, worst) in costs.items()}
     assert versus_redis.rival_pusher(results) == rival
