@@ -179,8 +179,9 @@ class SharedCore:
 
     def _lease(self, tally: Tally, tickets: Tickets, wanted: int) -> None:
         half = tally.half
-        pooled = bool(half.outbox)
-        if number := min(wanted, MAX_TOTAL - half.total, wanted if pooled else half.quiet):
+        if not (pooled := bool(half.outbox)):
+            wanted = min(wanted, half.quiet)
+        if number := min(wanted, MAX_TOTAL - half.total):
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
             self._leases[tally] = _Lease(tickets, half.total, pooled)
             tickets.issue(number, number if pooled else half.quiet_weight)

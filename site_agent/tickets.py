@@ -1,8 +1,10 @@
 """Lets events that cause no message be counted without a lock."""
 
 import io
+import sys
 
-MAX_TICKETS = 8192
+# Taking one is atomic by the interpreter's lock, which a free-threaded build may run without.
+MAX_TICKETS = 8192 if getattr(sys, "_is_gil_enabled", lambda: True)() else 0
 
 
 class Tickets(io.BytesIO):
@@ -17,6 +19,9 @@ class Tickets(io.BytesIO):
         super().__init__()
         self.issued = 0
         self.heaviest = 0  # The largest weight that may be counted by tickets.
+
+    def __del__(self) -> None:
+        """Stays open, unlike a file: another finalizer may yet count on it."""
 
     def issue(self, number: int, heaviest: int = 0) -> None:
         """Starts afresh, so the core must have counted those that were used."""

@@ -1,10 +1,13 @@
 """Counting by tickets tells the coordinator what counting under the lock would."""
 
 import random
+import runpy
+import sys
 from types import SimpleNamespace
 
 import pytest
 
+from site_agent import shared_core, tickets
 from site_agent.core import SiteCore, Snapshot
 from site_agent.shared_core import SharedCore
 from site_agent.site import Counter
@@ -92,3 +95,12 @@ def test_a_weight_that_loses_its_tickets_to_another_thread_counts_whole():
     bench.counter._take = overtaken
     bench.counter.inc(5)
     assert bench.events == 1 + 6 + 5
+
+
+def test_without_the_interpreters_lock_every_event_takes_ours(monkeypatch):
+    monkeypatch.setattr(sys, "_is_gil_enabled", lambda: False, raising=False)
+    monkeypatch.setattr(shared_core, "MAX_TICKETS", runpy.run_path(tickets.__file__)["MAX_TICKETS"])
+    bench = Bench("robust")
+    for amount in [1, 5] * 50:
+        bench.counter.inc(amount)
+    assert (bench.events, bench.locked) == (300, 100)

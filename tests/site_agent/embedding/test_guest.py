@@ -127,6 +127,27 @@ def test_counting_from_signal_handlers_and_finalizers(host):
     host.assert_total(int(events))
 
 
+@pytest.mark.parametrize("counter_first", [False, True])
+def test_a_finalizer_counts_though_its_counter_is_garbage_too(host, counter_first):
+    host.run(f"""
+        import gc
+        class Job:
+            def __del__(self):
+                self.counter.inc()
+                self.counter.inc(2)
+        gc.disable()
+        early = Job() if not {counter_first} else None
+        site, counter = open_counter()
+        counter.inc(1_000)
+        await_stream(site)
+        job = early or Job()
+        job.me, job.counter = job, counter
+        del early, job, site, counter
+        gc.collect()
+    """)
+    host.assert_total(1_003)
+
+
 def test_an_exception_from_a_signal_handler_costs_at_most_the_event_at_hand(host):
     events = host.run("""
         site, counter = open_counter()
