@@ -20,6 +20,7 @@ class Pace:
         self._asked_at: float | None = None
         self._round_trip = 0.0
         self._busy_frames = 0
+        self._asked_when_busy = False
 
     @property
     def next_frame_at(self) -> float:
@@ -29,16 +30,18 @@ class Pace:
         """Whether a frame that leaves now should ask for one."""
         if self._asked_at is not None:
             return False
-        # A long hold is checked at once, as its cause may have passed.
+        # A long hold is checked at once, as its cause may have passed. A quiet site does so only
+        # once, as the cause may be a long link.
         if self._hold_seconds() > BUSY_SECONDS:
-            return True
+            return self._is_busy(now) or self._asked_when_busy
         return self._is_busy(now) and self._busy_frames + 1 >= FRAMES_A_RECEIPT
 
     def on_sent(self, now: float, asked: bool) -> None:
-        self._busy_frames = self._busy_frames + 1 if self._is_busy(now) and not asked else 0
+        busy = self._is_busy(now)
+        self._busy_frames = self._busy_frames + 1 if busy and not asked else 0
         self._sent_at = now
         if asked:
-            self._asked_at = now
+            self._asked_at, self._asked_when_busy = now, busy
 
     def on_receipt(self, now: float) -> None:
         assert self._asked_at is not None

@@ -33,7 +33,7 @@ def rate_to_beat(total: float, epsilon: float) -> float:
 
 
 class AutoSite(LeanSite, DeterministicSite):
-    _staggered: bool
+    _staggered = False
 
     def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:
         super().__init__(total, welcome, opened, chance)

@@ -64,8 +64,19 @@ def test_over_a_long_link_news_still_arrives_within_a_round_trip(network):
     assert frames <= 3 / network + 15
 
 
+def test_after_a_burst_over_a_long_link_a_quiet_site_stops_asking():
+    pace, asked = Pace(), []
+    for now in [0.001 * n for n in range(paces.FRAMES_A_RECEIPT + 1)] + list(range(1, 9)):
+        asked.append(pace.wants_receipt(now))
+        pace.on_sent(now, asked[-1])
+        if asked[-1]:
+            pace.on_receipt(now + 0.1)
+    assert asked[-9:] == [True, True] + [False] * 7
+
+
 def test_after_a_stall_the_hold_is_bounded_and_ends_with_the_next_receipt():
     pace = Pace()
+    pace.on_sent(-0.001, asked=False)
     pace.on_sent(0, asked=True)
     pace.on_receipt(60)
     assert pace.wants_receipt(60)
