@@ -53,9 +53,11 @@ class _LiteralEncoder(hpack.Encoder):
 class Call:
     """Raises OSError when the connection fails, and PeerError when the peer breaks the rules."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, proof: str) -> None:
+        """`proof` is a header that only the right service answers with."""
         self.heard = False  # Whether the peer has spoken HTTP/2.
-        self.headers: dict[str, str] = {}  # Of the response, once it has begun.
+        self.accepted = False  # Whether the response has begun.
+        self._proof = proof
         self._connection = connection
         self._http = h2.connection.H2Connection(h2.config.H2Configuration())
         self._http.encoder = _LiteralEncoder()
@@ -148,7 +150,9 @@ class Call:
         elif isinstance(event, h2.events.ResponseReceived | h2.events.TrailersReceived):
             headers = {_text(name): _text(value) for name, value in event.headers}
             _check_status(headers)
-            self.headers = headers
+            if not self.accepted and self._proof not in headers:
+                raise CallEndedError("is some other service; check the address")
+            self.accepted = True
         elif isinstance(
             event, h2.events.StreamEnded | h2.events.StreamReset | h2.events.ConnectionTerminated
         ):

@@ -26,6 +26,7 @@ FIRST_RETRY_SECONDS = 0.1
 MAX_RETRY_SECONDS = 2.0
 RETRY_REFUSED_SECONDS = 10.0
 RETRY_SAVE_SECONDS = 1.0
+ACCEPTANCE_SECONDS = 1.0
 
 _PATH = f"/{site_pb2.DESCRIPTOR.services_by_name['SiteService'].full_name}/Link"
 
@@ -103,7 +104,7 @@ class Link:
         try:
             self._waiter = self._waiter or Waiter(self._seconds_left)
             self._connection = Connection(self._waiter, self.fork_lock)
-            call = Call(self._connection)
+            call = Call(self._connection, ACCEPTED_HEADER)
             call.open(self._address, self._security, _PATH)
             self._converse(call, self._waiter)
         except OSError as error:
@@ -125,12 +126,7 @@ class Link:
 
     def _converse(self, call: Call, waiter: Waiter) -> None:
         shared = self._shared
-        # Nothing is sent, or counted as sent, until the coordinator has taken the call.
-        while not call.headers:
-            if any(True for _ in call.exchange(math.inf)):
-                raise PeerError("it spoke before the site did")
-        if ACCEPTED_HEADER not in call.headers:
-            raise CallEndedError("is some other service; check the address")
+        _await_acceptance(call)
         with shared as core:
             core.connect()
         pace, prompted = Pace(), False
@@ -199,3 +195,16 @@ class Link:
                 printable(refused[1][:400]),
             )
         return len(messages) > receipts
+
+
+def _await_acceptance(call: Call) -> None:
+    """So that nothing is sent, or counted as sent, on a call that will be refused.
+
+    Not for long, as a proxy may keep the acceptance back until the first message of the answer.
+    """
+    deadline = math.inf
+    while not call.accepted and monotonic() < deadline:
+        if any(True for _ in call.exchange(deadline - monotonic())):
+            raise PeerError("it spoke before the site did")
+        if call.heard:
+            deadline = min(deadline, monotonic() + ACCEPTANCE_SECONDS)

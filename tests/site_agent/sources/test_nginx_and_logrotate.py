@@ -1,38 +1,20 @@
 """`--tail` on the log of a real nginx, rotated by the real logrotate."""
 
-import os
 import shutil
-import socket
 import subprocess
 
 import pytest
 
-from tests.support.processes import eventually, fetch, free_address
+from tests.support.nginx import NGINX, SEARCH_PATH, start_nginx
+from tests.support.processes import fetch
 
-SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
-NGINX = shutil.which("nginx", path=SEARCH_PATH)
 LOGROTATE = shutil.which("logrotate", path=SEARCH_PATH)
 pytestmark = pytest.mark.skipif(not (NGINX and LOGROTATE), reason="needs nginx and logrotate")
 
-NGINX_CONFIG = """
-daemon off;
-master_process off;
-pid nginx.pid;
-events {{}}
-http {{
-    client_body_temp_path temp;
-    proxy_temp_path temp;
-    fastcgi_temp_path temp;
-    uwsgi_temp_path temp;
-    scgi_temp_path temp;
-    access_log logs/access.log combined;
-    server {{
-        listen {address};
-        location / {{ return 200; }}
-        location /empty {{ return 204; }}
-        location /unlogged {{ access_log off; return 200; }}
-    }}
-}}
+LOCATIONS = """
+    location / { return 200; }
+    location /empty { return 204; }
+    location /unlogged { access_log off; return 200; }
 """
 
 
@@ -41,16 +23,7 @@ class WebServer:
         self.folder = folder
         self.log = folder / "logs" / "access.log"
         self.served = 0
-        self._address = free_address()
-        self.log.parent.mkdir(mode=0o755)
-        (folder / "nginx.conf").write_text(NGINX_CONFIG.format(address=self._address))
-        self._nginx = processes.start([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"])
-        eventually(self._listens, what=lambda: self._nginx.log)
-
-    def _listens(self):
-        host, port = self._address.split(":")
-        with socket.socket() as probe:
-            return probe.connect_ex((host, int(port))) == 0
+        self._nginx, self._address = start_nginx(processes, folder, LOCATIONS)
 
     def serve(self, times):
         """Has nginx answer with 200 and with 204, this many times each."""
