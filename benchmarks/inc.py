@@ -1,7 +1,8 @@
 """Times `Counter.inc()` beside the same call in the usual metrics clients.
 
 Times are the CPU time of the whole process, so they include each client's background threads. Every
-turn starts a counter from zero, where Tallywire reports most often, and checks its total.
+turn takes a new counter, and checks its total. From zero, Tallywire nearly always has a message
+waiting, and pools the events behind it. From a large count, it hardly ever has one.
 """
 
 import contextlib
@@ -29,6 +30,7 @@ from tests.support.processes import Coordinator
 
 TARGET_SHARE = 0.5
 LONE_GAP_SECONDS = 0.01
+LARGE_COUNT = 10**12
 OURS = "Tallywire"
 # The amount of a call, and the threads that share the calls.
 CASES = {"inc()": (1, 1), "inc(5)": (5, 1), "inc(), 8 threads": (1, 8)}
@@ -49,17 +51,20 @@ _names = (f"turn{number}" for number in itertools.count())
 
 
 @contextlib.contextmanager
-def tallywire_counter(coordinator: Coordinator, coins: str) -> Iterator[Subject]:
+def tallywire_counter(coordinator: Coordinator, coins: str, start: int = 0) -> Iterator[Subject]:
     name = next(_names)
     with Site(coordinator.address, coins=coins) as site:
         counter = site.counter(name)
         # Until the coordinator has opened the counter, no event is sampled or sent.
         counter.inc(0)
         coordinator.wait_for_total(0, name)
+        counter.inc(start)
+        coordinator.wait_for_total(start, name)
 
         def total() -> int:
-            return coordinator.reading(name, exact=True).estimate
+            return coordinator.reading(name, exact=True).estimate - start
 
+        total()  # The site answers only after it has heard the step for that count.
         yield Subject(counter, "counter.inc()", "counter.inc({})", total)
 
 
@@ -149,7 +154,9 @@ def main(calls: int = 1_000_000, turns: int = 5, lone_events: int = 200) -> None
         }
         clients = {
             OURS: (partial(ours, "skip"), calls),
-            f"{OURS}, fresh coins": (partial(ours, "fresh"), calls // 10),
+            f"{OURS}, from 10^12": (partial(ours, "skip", LARGE_COUNT), calls),
+            "fresh coins": (partial(ours, "fresh"), calls),
+            "fresh coins, from 10^12": (partial(ours, "fresh", LARGE_COUNT), calls // 10),
             **others,
         }
         samples: dict[tuple[str, str], list[float]] = {}
