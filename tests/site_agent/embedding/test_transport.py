@@ -210,6 +210,7 @@ def test_the_manuals_proxy_serves_sites_and_clients(processes, tmp_path, tls, se
     trust = {"tls_ca": tls["tls_ca"]} if secure else {}
     with Site(address, **trust) as site, Client(address, **trust) as client:
         site.counter("events").inc(10**6)
+        coordinator.wait_for_total(10**6)
         assert next(r for r in client.watch("events") if r.estimate).estimate == 10**6
         site.counter("events").inc()
     coordinator.wait_for_total(10**6 + 1)
