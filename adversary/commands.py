@@ -1,6 +1,7 @@
 """The commands `attack` and `replay`."""
 
 import importlib
+import logging
 import signal
 import tempfile
 from collections.abc import Callable
@@ -21,12 +22,15 @@ from tallywire.cli.options import (
     bundle,
     connect_options,
     field_names,
+    is_from_environment,
     json_option,
     option,
     protocol_options,
 )
 from tallywire.errors import UsageError
 from tallywire.protocols.coins import COIN_KINDS
+
+log = logging.getLogger("tallywire.adversary")
 
 MAX_EVENTS = 2**60
 MAX_RUNS = 1_000_000
@@ -36,7 +40,16 @@ _OUTPUT = click.Path(dir_okay=False, writable=True, path_type=Path)
 
 
 def _run_options(**values: Any) -> RunOptions:
+    # The variable may have been exported for `site` and `get`, with no thought of this command.
+    inherited = is_from_environment("coordinator")
+    if inherited and values["simulate"]:
+        values["coordinator"] = None
     options = RunOptions(**values)
+    if inherited and options.coordinator:
+        log.info(
+            "the events go to the running cluster at %s, as TALLYWIRE_COORDINATOR is set",
+            options.coordinator,
+        )
     if options.plot:
         # Now, so that a missing extra is reported before the run and not after it.
         importlib.import_module("adversary.plots")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from tallywire.errors import UsageError
 from tallywire.protocols.registry import PROTOCOLS, protocol_for
@@ -54,9 +55,16 @@ def bundle(
 
 def was_given(name: str) -> bool:
     """Whether the user set this flag of the running command, even if to its default."""
+    return _source_of(name) not in (None, ParameterSource.DEFAULT)
+
+
+def is_from_environment(name: str) -> bool:
+    return _source_of(name) is ParameterSource.ENVIRONMENT
+
+
+def _source_of(name: str) -> ParameterSource | None:
     context = click.get_current_context(silent=True)
-    source = context.get_parameter_source(name) if context else None
-    return source not in (None, click.core.ParameterSource.DEFAULT)
+    return context.get_parameter_source(name) if context else None
 
 
 def field_names(cls: Any) -> list[str]:

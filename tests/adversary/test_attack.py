@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tallywire.protocols.registry import PROTOCOLS
-from tests.support.processes import COMMAND, eventually, fetch, tallywire
+from tests.support.processes import COMMAND, eventually, fetch, free_address, tallywire
 
 PAPER = ("--epsilon", 0.125, "--c", 1, "--seed", 1)
 
@@ -86,6 +86,21 @@ def running(processes):
     coordinator = processes.coordinator("--lab", "--epsilon", 0.1)
     flags = ("--http", "127.0.0.1:0", "--lab-listen", "127.0.0.1:0")
     return coordinator, [processes.site(coordinator, *flags) for _ in range(3)]
+
+
+def test_a_simulation_passes_over_an_exported_coordinator():
+    exported = {"TALLYWIRE_COORDINATOR": free_address()}
+    done = tallywire("attack", "--simulate", "--events", 100, "--json", env=exported)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads(done.stdout)["events"] == 100
+
+
+def test_a_run_says_when_the_environment_chose_its_target(running):
+    coordinator, _ = running
+    exported = {"TALLYWIRE_COORDINATOR": coordinator.address}
+    done = tallywire("attack", "--sites", 3, "--events", 100, env=exported)
+    assert f"at {coordinator.address}, as TALLYWIRE_COORDINATOR is set" in done.stderr
+    coordinator.wait_for_total(100)
 
 
 def traffic(process, prefix):
