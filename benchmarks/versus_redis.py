@@ -1,6 +1,7 @@
 """Tallywire beside Redis: one INCRBY for each event, and local sums pushed on a timer."""
 
 import dataclasses
+import os
 import shutil
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +14,7 @@ from benchmarks.senders import EveryEventSender, PushSender, TallywireSender
 from benchmarks.shapes import TICK_SECONDS, Traffic
 from tests.support.processes import SHARED
 
-FLIGHTS = SHARED / "data" / "flights.csv.gz"
+FLIGHTS = Path(os.environ.get("FLIGHTS") or SHARED / "data" / "flights.csv.gz")
 PUSH_SECONDS = (0.1, 1, 10)
 # For bursts, to find an interval that is as accurate. They are so busy that they race in pairs.
 FAST_PUSH_SECONDS = ((0.024, 0.02), (0.016, 0.012))
@@ -111,4 +112,4 @@ def main(sites: int = 64, events: int = 10**7, seconds: float = 40, log: Path = 
     if log.exists():
         compare("Flights", shapes.flights(ticks, sites, log))
     else:
-        print(f"Flights: skipped, as there is no {log}")
+        print(f"Flights: skipped, as there is no {log}; name a log with FLIGHTS=FILE")

@@ -56,6 +56,6 @@ def warning_for(settings: Settings) -> str | None:
     if broken_by := protocol_for(settings).broken_by:
         return (
             f"{settings.protocol} is not robust: it breaks under {' and '.join(broken_by)}; "
-            "use it for study, and robust in production"
+            "use it for study, and auto or robust in production"
         )
     return None
