@@ -179,7 +179,13 @@ def _text(data: bytes | str) -> str:
 def _check_status(headers: dict[str, str]) -> None:
     status = headers.get("grpc-status")
     if status is None:
-        if (http_status := headers.get(":status", "200")) != "200":
+        http_status = headers.get(":status", "200")
+        if http_status in ("502", "503", "504"):
+            raise CallEndedError(
+                f"does not answer its proxy (HTTP status {http_status}); "
+                "check that it is running, and the proxy's TLS"
+            )
+        if http_status != "200":
             shown = printable(http_status[:10])
             raise CallEndedError(f"answered with HTTP status {shown}; check the address")
     elif status in (_CANCELLED, _UNAVAILABLE):

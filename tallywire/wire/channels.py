@@ -95,7 +95,8 @@ def explain(
         return TallywireError(f"{who} did not answer in time; check that it is running")
     if code == grpc.StatusCode.UNIMPLEMENTED:
         return TallywireError(f"{who} does not serve this call; check the address, and --lab")
-    if code == grpc.StatusCode.CANCELLED:
+    # The second is how a proxy passes on the loss of its own connection.
+    if code == grpc.StatusCode.CANCELLED or details.startswith("Stream removed"):
         return TallywireError(f"the connection to {who} was closed")
     if code == grpc.StatusCode.INVALID_ARGUMENT:
         return UsageError(f"{who} refused: {details}")
@@ -108,6 +109,8 @@ def _why_unreachable(details: str, security: Security) -> str:
     def mentions(*words: str) -> bool:
         return any(word in text for word in words)
 
+    if mentions("status: 502", "status: 503", "status: 504"):
+        return "it does not answer its proxy; check that it is running, and the proxy's TLS"
     if mentions("connection refused"):
         return "connection refused; start it, or check the address"
     if mentions("errors resolving", "dns resolution", "lookup failed"):

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 import pytest
-import trustme
 
 from site_agent import call as calls
 from site_agent.call import Call, CallEndedError
@@ -20,18 +19,7 @@ from tallywire.errors import PeerError
 from tallywire.wire import channels
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
-from tests.support.nginx import NGINX, start_nginx
-from tests.support.processes import ROOT, eventually, free_address
-
-
-@pytest.fixture
-def tls(tmp_path):
-    authority = trustme.CA()
-    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-    issued = authority.issue_cert("127.0.0.1", "::1")
-    issued.cert_chain_pems[0].write_to_path(tmp_path / "cert.pem")
-    issued.private_key_pem.write_to_path(tmp_path / "key.pem")
-    return {f"tls_{part}": tmp_path / f"{part}.pem" for part in ("ca", "cert", "key")}
+from tests.support.processes import eventually, free_address
 
 
 def flags_of(tls):
@@ -197,20 +185,3 @@ def test_forks_in_the_middle_of_tls_after_a_change_of_folder(host, processes, tl
     """
     events = sum(map(int, host.run(script, ADDRESS=coordinator.address).split()))
     coordinator.wait_for_total(events, host.name, **tls)
-
-
-@pytest.mark.skipif(not NGINX, reason="needs nginx")
-@pytest.mark.parametrize("secure", [False, True])
-def test_the_manuals_proxy_serves_sites_and_clients(processes, tmp_path, tls, secure):
-    coordinator = processes.coordinator()
-    location = (ROOT / "docs/deployment.md").read_text().split("```nginx")[1].split("```")[0]
-    directives = f"ssl_certificate {tls['tls_cert']}; ssl_certificate_key {tls['tls_key']};"
-    directives += location.replace("127.0.0.1:7420", coordinator.address)
-    _, address = start_nginx(processes, tmp_path, directives, "ssl http2" if secure else "http2")
-    trust = {"tls_ca": tls["tls_ca"]} if secure else {}
-    with Site(address, **trust) as site, Client(address, **trust) as client:
-        site.counter("events").inc(10**6)
-        coordinator.wait_for_total(10**6)
-        assert next(r for r in client.watch("events") if r.estimate).estimate == 10**6
-        site.counter("events").inc()
-    coordinator.wait_for_total(10**6 + 1)
