@@ -55,8 +55,8 @@ def demo(sites: int, keep: bool) -> None:
                 click.echo(
                     f"{protocol}: live page {cluster.url}/  (--coordinator {cluster.address})"
                 )
-            click.echo("The attack goes on. Press Ctrl-C to stop.", err=True)
             with contextlib.suppress(KeyboardInterrupt):
+                click.echo("The attack goes on. Press Ctrl-C to stop.", err=True)
                 for run in runs:
                     run.end, run.batch = 2**60, KEPT_RATE // 10
                 _attack(runs, 2**60, KEPT_RATE, lambda: None)

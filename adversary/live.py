@@ -1,14 +1,13 @@
 """A real cluster, driven and observed over gRPC."""
 
 import asyncio
-import functools
 import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Self, TypeVar
 
 import grpc
-import uvloop
 
+from adversary.blocking import wait_for
 from adversary.simulation import COUNTER, seed_for
 from adversary.target import Batch
 from tallywire.errors import TallywireError
@@ -29,22 +28,6 @@ STEADY_SECONDS = 2.5
 _LAB = lab_pb2.DESCRIPTOR.services_by_name["LabService"]
 _SITE_LAB = lab_pb2.DESCRIPTOR.services_by_name["SiteLabService"]
 _READ = read_pb2.DESCRIPTOR.services_by_name["ReadService"]
-
-
-@functools.cache
-def _loop() -> asyncio.AbstractEventLoop:
-    """One for all targets, as grpc.aio copes badly with several."""
-    return uvloop.new_event_loop()
-
-
-def _run(awaitable: Awaitable[T]) -> T:
-    task = asyncio.ensure_future(awaitable, loop=_loop())
-    try:
-        return _loop().run_until_complete(task)
-    finally:
-        # After Ctrl-C, it would otherwise fail in the background, with a traceback.
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        task.cancel()
 
 
 class _Peer:
@@ -103,13 +86,13 @@ class LiveTarget:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        _run(_gather(peer.close() for peer in (self._coordinator, *self._processes.values())))
+        wait_for(_gather(peer.close() for peer in (self._coordinator, *self._processes.values())))
 
     def find_sites(self, wanted: int | None, on_wait: Callable[[int], None]) -> None:
         """Waits for that many sites or, with None, for their number to be steady."""
         found, last_change = 0, time.monotonic()
         while True:
-            cluster = _run(self._coordinator.call(_LAB, "Describe", lab_pb2.DescribeRequest()))
+            cluster = wait_for(self._coordinator.call(_LAB, "Describe", lab_pb2.DescribeRequest()))
             if len(cluster.sites) != found:
                 found, last_change = len(cluster.sites), time.monotonic()
             waited = time.monotonic() - last_change
@@ -129,19 +112,21 @@ class LiveTarget:
             self._processes[address] = _Peer(Address.parse(address), self._security, "site")
 
     def prepare(self, seed: int | None, coins: str | None) -> None:
-        _run(self._prepare(seed, coins))
+        wait_for(self._prepare(seed, coins))
 
     def feed(self, site: int, limit: int) -> tuple[int, bool]:
-        return _run(self._inject({site: {"events": limit, "stop_at_message": True}}))
+        return wait_for(self._inject({site: {"events": limit, "stop_at_message": True}}))
 
     def inject(self, batch: Batch) -> None:
         sites = sorted({*batch.singles, *batch.weights})
         singles, weights = batch.singles.get, batch.weights.get
-        _run(self._inject({s: {"events": singles(s, 0), "weights": weights(s, ())} for s in sites}))
+        wait_for(
+            self._inject({s: {"events": singles(s, 0), "weights": weights(s, ())} for s in sites})
+        )
 
     def finish(self) -> None:
         """Gives the coordinator's page the final true count."""
-        _run(self._observe([]))
+        wait_for(self._observe([]))
 
     async def _prepare(self, seed: int | None, coins: str | None) -> None:
         seeding = lab_pb2.SeedRequest(seed=seed_for(seed, "coordinator"))
