@@ -13,6 +13,7 @@ from time import monotonic
 
 from site_agent.core import MAX_COUNTERS, SiteCore, Snapshot
 from site_agent.link import Link
+from site_agent.retries import Retries
 from site_agent.saver import Saver
 from site_agent.shared_core import SharedCore
 from site_agent.store import SiteStore
@@ -79,7 +80,7 @@ class Agent:
         self.saver: Saver | None = None
         self.started = False  # Whether its threads run.
         self.deferred = False  # Whether it connects only when it is closed.
-        self._links = [self._link(self.shared, self.save)]
+        self._links = [self._link(self.shared, self.save, Retries())]
         self._deliveries = [_Job("link", self._links[0].run)]
         self._chores: list[_Job] = []
         self._leftovers: deque[Snapshot] = deque()
@@ -207,21 +208,27 @@ class Agent:
             link.wake()
 
     def _hand_over(self) -> None:
-        """Hands in what earlier processes left in the folder, one after another."""
-        while self._leftovers and self._seconds_left() > 0:
-            self._hand_in(self._leftovers.popleft())
+        """Hands in what earlier processes left in the folder, one after another.
 
-    def _hand_in(self, snapshot: Snapshot) -> None:
+        One that fails goes to the back: a copy is turned away for as long as its original runs.
+        """
+        retries = Retries(len(self._leftovers))
+        while self._leftovers and self._seconds_left() > 0:
+            self._hand_in(self._leftovers.popleft(), retries)
+
+    def _hand_in(self, snapshot: Snapshot, retries: Retries) -> None:
         saver = self.saver
         assert saver is not None
         if not snapshot.totals and not snapshot.previous_run:
             return saver.drop(snapshot.incarnation)
         leftover = SharedCore(self._core(snapshot, handover=True), self.shared.traffic)
-        link = self._link(leftover, lambda: saver.save_leftover(leftover))
+        link = self._link(leftover, lambda: saver.save_leftover(leftover), retries)
         link.last_heard = self._links[-1].last_heard
         self._links = [self._links[0], link]
-        link.run()
-        if leftover.core.done and not leftover.core.refused:
+        link.run(gives_way=bool(self._leftovers))
+        if not leftover.core.done:
+            self._leftovers.append(leftover.core.snapshot())
+        elif not leftover.core.refused:
             saver.drop(snapshot.incarnation)
         return None
 
@@ -229,6 +236,8 @@ class Agent:
         chance = Chance(fresh=self.options.coins == "fresh")
         return SiteCore(snapshot, self.name, chance, self.options.max_counters, handover)
 
-    def _link(self, shared: SharedCore, save: Callable[[], bool]) -> Link:
+    def _link(self, shared: SharedCore, save: Callable[[], bool], retries: Retries) -> Link:
         options = self.options
-        return Link(shared, options.coordinator, options.security, save, self._seconds_left)
+        return Link(
+            shared, options.coordinator, options.security, save, self._seconds_left, retries
+        )

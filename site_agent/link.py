@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import math
-import random
 import threading
 from collections.abc import Callable
 from time import monotonic, sleep
@@ -11,6 +10,7 @@ from time import monotonic, sleep
 from site_agent.call import Call, CallEndedError
 from site_agent.connection import Connection, Waiter, why_unreachable
 from site_agent.pace import Pace
+from site_agent.retries import FIRST_RETRY_SECONDS, Retries
 from site_agent.shared_core import SharedCore
 from tallywire.errors import PeerError, TallywireError
 from tallywire.messages import ACCEPTED_HEADER, TOTAL_MESSAGES, Message, Receipt, ReceiptRequest
@@ -22,8 +22,6 @@ from tallywire.wire.v1 import site_pb2
 
 log = logging.getLogger("tallywire.site")
 
-FIRST_RETRY_SECONDS = 0.1
-MAX_RETRY_SECONDS = 2.0
 RETRY_REFUSED_SECONDS = 10.0
 RETRY_SAVE_SECONDS = 1.0
 ACCEPTANCE_SECONDS = 1.0
@@ -39,6 +37,7 @@ class Link:
         security: Security,
         save: Callable[[], bool],
         seconds_left: Callable[[], float],
+        retries: Retries,
     ) -> None:
         """`save` is called before a total is told, and says whether it succeeded.
 
@@ -51,29 +50,26 @@ class Link:
         self._security = security
         self._save = save
         self._seconds_left = seconds_left
+        self._retries = retries
         self._waiter: Waiter | None = None
         self._connection: Connection | None = None
-        self._complaint: str | None = None
         self._warned_of_refusal = False
 
-    def run(self) -> None:
-        """Returns when the site's goodbye has been answered, or no time is left."""
-        jitter = random.Random()  # Not the shared generator, which the application may have seeded.
-        pause = FIRST_RETRY_SECONDS
+    def run(self, gives_way: bool = False) -> None:
+        """Returns when the site's goodbye has been answered, or no time is left.
+
+        With `gives_way`, also after one failed attempt and its pause.
+        """
         try:
             while self._seconds_left() > 0:
                 started = monotonic()
                 complaint = self._attempt()
                 if complaint is None or self._seconds_left() <= 0:
                     return
-                if complaint != self._complaint:
-                    self._complaint = complaint
-                    log.warning("%s (still counting, and trying again)", complaint)
                 closing = self._seconds_left() < math.inf
-                if closing or monotonic() - started > 5 * MAX_RETRY_SECONDS:
-                    pause = FIRST_RETRY_SECONDS
-                self._pause(pause * jitter.uniform(0.5, 1))
-                pause = min(2 * pause, MAX_RETRY_SECONDS)
+                self._pause(self._retries.on_failure(complaint, monotonic() - started, closing))
+                if gives_way:
+                    return
         finally:
             with self._shared:
                 self.close_sockets()
@@ -184,7 +180,7 @@ class Link:
             self.last_heard = monotonic()
             if not was_connected:
                 log.info("connected to the coordinator at %s", self._address)
-                self._complaint = None
+                self._retries.on_connected()
         if core.incarnation != incarnation:
             log.error("the coordinator has dropped this site's record; carrying on as a new site")
         if refused and not self._warned_of_refusal:

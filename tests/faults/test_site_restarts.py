@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
+from site_agent.core import Snapshot
 from site_agent.store import SiteStore
 from tallywire import TallywireError
 from tests.support.faults import confirmed, fed_site, visit
@@ -88,6 +89,26 @@ def test_a_copied_folder_is_reported_and_counts_once(processes, tmp_path):
     assert copy.finish() == 0
     coordinator.wait_for_total(1_230)
     assert coordinator.log.count("was its state folder copied") == 1
+
+
+def test_copied_totals_that_are_turned_away_hold_up_no_others(processes, tmp_path):
+    coordinator = processes.coordinator()
+    for name in ("east", "west"):
+        fed_site(processes, coordinator, "--name", name, "--state-dir", tmp_path / name, events=500)
+    coordinator.wait_for_total(1_000)
+    store = SiteStore(tmp_path / "mixed")
+    for name in ("east", "west"):
+        copied = SiteStore(shutil.copytree(tmp_path / name, tmp_path / f"copy of {name}"))
+        store.save(*copied.leftovers)
+        copied.folder.close()
+    # Saved last, so that its turn comes after both refusals.
+    store.save(Snapshot("f" * 32, totals={"events": (0, 70)}))
+    store.folder.close()
+
+    site = fed_site(processes, coordinator, "--state-dir", tmp_path / "mixed", events=3)
+    coordinator.wait_for_total(1_073)
+    site.wait_for_log("the site east that saved this state is still connected")
+    site.wait_for_log("the site west that saved this state is still connected")
 
 
 @pytest.mark.parametrize("durable", [False, True])

@@ -36,6 +36,12 @@ class Host:
     def counting(self) -> bool:
         return self.live is not None and not self.live.core.leaving
 
+    @property
+    def owed(self) -> list[str]:
+        """The incarnations that it is handing in, or has yet to."""
+        current = [self.handover.core.incarnation] if self.handover else []
+        return current + [snapshot.incarnation for snapshot in self._leftovers]
+
     def start(self) -> None:
         if self.links or self.world.closing:
             return
@@ -47,6 +53,15 @@ class Host:
         if self.folder and self.handover is None:
             self._leftovers = [s for s in self.folder.values() if s.incarnation != self._saved_as]
             self._hand_in_next()
+
+    def gives_way(self, link: Link) -> bool:
+        """Sends a handover that has failed to the back, if others wait."""
+        if link is not self.handover or not self._leftovers:
+            return False
+        link.stop()
+        self._leftovers.append(link.snapshot())
+        self._hand_in_next()
+        return True
 
     def count(self, name: str, events: int, weighted: bool) -> None:
         self.live.count(name, events, weighted)
@@ -63,6 +78,7 @@ class Host:
         for link in self.links:
             link.stop()
         self.live = self.handover = None
+        self._leftovers = []
 
     def _give_up(self, link: Link) -> None:
         if link is self.live:

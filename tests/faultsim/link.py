@@ -35,6 +35,7 @@ class Link:
         self._handover = handover
         self._running = True
         self._writing = False
+        self._failed = False
         self._pause = 0.1
         self._names: dict[int, str] = {}  # By counter id.
         self._opened: set[str] = set()
@@ -79,6 +80,8 @@ class Link:
     def _dial(self) -> None:
         if not self._running:
             return
+        if self._failed and self._host.gives_way(self):
+            return
         if self._clock.now >= self._host.cut_off_until:
             self.connection = connection = self._world.connect(self.life, self._handover)
         if self.connection is None:
@@ -89,6 +92,7 @@ class Link:
         self.wake()
 
     def _retry(self) -> None:
+        self._failed = True
         self._clock.after(self._pause * self._world.rng.uniform(0.5, 1), self._dial)
         self._pause = min(2 * self._pause, MAX_RETRY_SECONDS)
 

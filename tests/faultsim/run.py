@@ -57,7 +57,7 @@ def _heal(world: World) -> None:
         sessions = [s for s in server.sessions.values() if not (s.handover and s.life in live)]
         return (
             all(host.counting and host.live.is_idle for host in world.hosts)
-            and all(host.handover.life in live for host in world.hosts if host.handover)
+            and all(world.life(owed) in live for host in world.hosts for owed in host.owed)
             and len(sessions) == len(world.hosts)
             and all(session.connection.is_sound for session in sessions)
             and server.is_idle
