@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from site_agent.core import SiteCore, Snapshot
+from site_agent.link import RETRY_REFUSED_SECONDS
+from site_agent.retries import FIRST_RETRY_SECONDS, MAX_RETRY_SECONDS
 from tallywire import messages as m
 from tallywire.protocols.coins import Chance
 from tests.faultsim.ledger import Life, require
@@ -11,9 +13,6 @@ from tests.faultsim.network import Connection, Frame
 
 if TYPE_CHECKING:
     from tests.faultsim.host import Host
-
-MAX_RETRY_SECONDS = 2.0
-RETRY_REFUSED_SECONDS = 10.0
 
 
 class Link:
@@ -35,8 +34,7 @@ class Link:
         self._handover = handover
         self._running = True
         self._writing = False
-        self._failed = False
-        self._pause = 0.1
+        self._pause = FIRST_RETRY_SECONDS
         self._names: dict[int, str] = {}  # By counter id.
         self._opened: set[str] = set()
         self._counted_online: dict[str, int] = {}  # When a stream last had the counter open.
@@ -80,8 +78,6 @@ class Link:
     def _dial(self) -> None:
         if not self._running:
             return
-        if self._failed and self._host.gives_way(self):
-            return
         if self._clock.now >= self._host.cut_off_until:
             self.connection = connection = self._world.connect(self.life, self._handover)
         if self.connection is None:
@@ -92,9 +88,12 @@ class Link:
         self.wake()
 
     def _retry(self) -> None:
-        self._failed = True
-        self._clock.after(self._pause * self._world.rng.uniform(0.5, 1), self._dial)
+        self._clock.after(self._pause * self._world.rng.uniform(0.5, 1), self._redial)
         self._pause = min(2 * self._pause, MAX_RETRY_SECONDS)
+
+    def _redial(self) -> None:
+        if not self._host.gives_way(self):
+            self._dial()
 
     def _write(self, connection: Connection, frame: Frame | None = None) -> None:
         if connection is not self.connection:
