@@ -32,8 +32,8 @@ def _coordinator(settings: dict[str, Any]) -> None:
 
 
 def _sites(coordinator: str, names: list[str]) -> None:
-    from site_agent.agent import Agent, AgentOptions
-    from site_agent.lab import serve_lab
+    from site_agent.daemon.lab import serve_lab
+    from site_agent.runtime.agent import Agent, AgentOptions
     from tallywire.wire.address import Address
     from tallywire.wire.security import Security
 

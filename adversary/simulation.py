@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from adversary.target import Batch
-from coordinator.hub import Hub, Start
-from coordinator.limits import Limits
-from coordinator.members import Stream
-from coordinator.memory_store import MemoryStore
-from site_agent.core import SiteCore, Snapshot
+from coordinator.core.coordinator import Hub, Start
+from coordinator.core.limits import Limits
+from coordinator.core.stream import Stream
+from coordinator.storage.memory import MemoryStore
+from site_agent.core.counters import SiteCore, Snapshot
 from tallywire.errors import TallywireError
 from tallywire.messages import PROTOCOL_MESSAGES, Message
 from tallywire.protocols.coins import Chance

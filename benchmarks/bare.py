@@ -9,10 +9,10 @@ import grpc
 import uvloop
 
 from benchmarks.rig import Rig, Worker, call_all
+from tallywire.serving.rpc import SERVER_OPTIONS
 from tallywire.wire.address import Address
 from tallywire.wire.channels import open_channel
 from tallywire.wire.security import Security
-from tallywire.wire.serving import SERVER_OPTIONS
 
 _TIME = struct.Struct("d")
 

@@ -4,10 +4,10 @@ import random
 import time
 
 from benchmarks.fleet import EVERY_EVENT_EPSILON, counter_name
-from coordinator.limits import Limits
-from coordinator.members import Stream
-from coordinator.memory_store import MemoryStore
-from coordinator.runtime import Runtime
+from coordinator.core.limits import Limits
+from coordinator.core.stream import Stream
+from coordinator.runtime.loop import Runtime
+from coordinator.storage.memory import MemoryStore
 from tallywire import messages as m
 from tallywire.protocols.settings import Settings
 from tallywire.wire import codec

@@ -19,11 +19,11 @@ from pathlib import Path
 
 from benchmarks.report import verdict
 from benchmarks.rig import Rig
-from site_agent.agent import Agent, AgentOptions
-from site_agent.sources.datagrams import RECEIVE_BUFFER_BYTES
+from site_agent.runtime.agent import Agent, AgentOptions
 from site_agent.sources.matching import LineRule
-from site_agent.sources.statsd import StatsdSource
-from site_agent.sources.tail import TailSource
+from site_agent.sources.statsd.datagrams import RECEIVE_BUFFER_BYTES
+from site_agent.sources.statsd.source import StatsdSource
+from site_agent.sources.tail.source import TailSource
 from tallywire import Client, Reading
 from tallywire.wire.address import Address
 from tests.support.processes import eventually

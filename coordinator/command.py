@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from coordinator import server
-from coordinator.limits import Limits
+from coordinator.core.limits import Limits
 from tallywire.cli.options import (
     address_option,
     bundle,

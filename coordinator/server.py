@@ -13,24 +13,24 @@ import uvloop
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from coordinator.guard import Guard
-from coordinator.http_api import coordinator_app
-from coordinator.lab_service import LabService
-from coordinator.limits import Limits
-from coordinator.memory_store import MemoryStore
-from coordinator.read_service import ReadService
-from coordinator.reads import Reads
-from coordinator.records import Store
-from coordinator.runtime import HEALTH, Runtime
-from coordinator.site_service import SiteService
-from coordinator.sqlite_store import SqliteStore
+from coordinator.core.limits import Limits
+from coordinator.core.records import Store
+from coordinator.rpc.guard import Guard
+from coordinator.rpc.lab_service import LabService
+from coordinator.rpc.read_service import ReadService
+from coordinator.rpc.site_service import SiteService
+from coordinator.runtime.loop import HEALTH, Runtime
+from coordinator.runtime.queries import Reads
+from coordinator.storage.memory import MemoryStore
+from coordinator.storage.sqlite import SqliteStore
+from coordinator.web.api import coordinator_app
 from tallywire.process import stop_on_signals
 from tallywire.protocols.registry import warning_for
 from tallywire.protocols.settings import Settings
-from tallywire.web import serve_http
+from tallywire.serving.http import serve_http
+from tallywire.serving.rpc import SERVER_OPTIONS, bind, require_certificate_for_ca
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
-from tallywire.wire.serving import SERVER_OPTIONS, bind, require_certificate_for_ca
 
 log = logging.getLogger("tallywire.coordinator")
 

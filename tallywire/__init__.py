@@ -7,7 +7,7 @@ from tallywire.errors import TallywireError, UnknownCounterError
 from tallywire.reading import Reading
 
 if TYPE_CHECKING:
-    from site_agent.site import Counter, Site
+    from site_agent.embed.site import Counter, Site
     from tallywire.client import AsyncClient, Client
 
 __all__ = [
@@ -23,8 +23,8 @@ __all__ = [
 _LAZY = {
     "AsyncClient": "tallywire.client",
     "Client": "tallywire.client",
-    "Counter": "site_agent.site",
-    "Site": "site_agent.site",
+    "Counter": "site_agent.embed.site",
+    "Site": "site_agent.embed.site",
 }
 
 if not TYPE_CHECKING:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 from tallywire import messages as m
-from tallywire.protocols import xzh23
 from tallywire.protocols.auto import rate_to_beat
 from tallywire.protocols.confidence import c_in_use, proven_c
 from tallywire.protocols.deterministic import estimate_after
 from tallywire.protocols.lean import CHECK_GROWTH
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import Settings, band, exponent_for, step_of
+from tallywire.protocols.study import xzh23
 from tallywire.protocols.variance import P_GRID, budget_for
 from tallywire.wire.traffic import size_of
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 from site_agent.sources.base import Sink, Source
 from site_agent.sources.matching import LineRule
-from site_agent.sources.statsd import StatsdSource
+from site_agent.sources.statsd.source import StatsdSource
 from site_agent.sources.stdin import StdinSource
-from site_agent.sources.tail import TailSource
+from site_agent.sources.tail.source import TailSource
 from tallywire.errors import UsageError
 
 

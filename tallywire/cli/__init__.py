@@ -12,7 +12,7 @@ from tallywire.names import printable
 
 COMMANDS = {
     "coordinator": "coordinator.command",
-    "site": "site_agent.command",
+    "site": "site_agent.daemon.command",
     "get": "tallywire.cli.reading",
     "watch": "tallywire.cli.reading",
     "delete": "tallywire.cli.reading",

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from tallywire.errors import UsageError
 from tallywire.protocols.auto import AutoCoordinator, AutoSite
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf
-from tallywire.protocols.blocks import BlocksCoordinator, BlocksSite
 from tallywire.protocols.deterministic import DeterministicCoordinator, DeterministicSite
-from tallywire.protocols.hyz12 import Hyz12Coordinator, Hyz12Site
 from tallywire.protocols.lean import LeanCoordinator, LeanSite
 from tallywire.protocols.robust import RobustCoordinator
 from tallywire.protocols.sampling import SamplingSite
 from tallywire.protocols.settings import Settings
-from tallywire.protocols.xzh23 import Xzh23Coordinator
+from tallywire.protocols.study.blocks import BlocksCoordinator, BlocksSite
+from tallywire.protocols.study.hyz12 import Hyz12Coordinator, Hyz12Site
+from tallywire.protocols.study.xzh23 import Xzh23Coordinator
 
 
 @dataclass(frozen=True)

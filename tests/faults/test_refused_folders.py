@@ -3,9 +3,9 @@ from contextlib import closing
 
 import pytest
 
-from coordinator.sqlite_store import FORMAT as COORDINATOR
-from site_agent.store import FORMAT as SITE
-from tallywire.state_folder import FILE_NAME, StateFolder
+from coordinator.storage.sqlite import FORMAT as COORDINATOR
+from site_agent.runtime.store import FORMAT as SITE
+from tallywire.storage.state_folder import FILE_NAME, StateFolder
 from tests.support.faults import ANY_PORT, assert_refused, contents
 from tests.support.processes import free_address, tallywire
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.sqlite_store import SqliteStore
-from site_agent.core import Snapshot
-from site_agent.store import SiteStore
+from coordinator.storage.sqlite import SqliteStore
+from site_agent.core.counters import Snapshot
+from site_agent.runtime.store import SiteStore
 from tallywire import TallywireError
 from tests.support.faults import confirmed, contents, fed_site
 

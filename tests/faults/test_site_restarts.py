@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from site_agent.core import Snapshot
-from site_agent.store import SiteStore
+from site_agent.core.counters import Snapshot
+from site_agent.runtime.store import SiteStore
 from tallywire import TallywireError
 from tests.support.faults import confirmed, fed_site, visit
 from tests.support.processes import eventually, free_address

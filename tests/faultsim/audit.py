@@ -1,7 +1,7 @@
 """Checks that the coordinator's running sums and tables agree with its accounts."""
 
-from coordinator.counter import Counter
-from coordinator.hub import Hub
+from coordinator.core.coordinator import Hub
+from coordinator.core.counter import Counter
 from tests.faultsim.ledger import require
 
 

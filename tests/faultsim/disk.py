@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from coordinator.records import CounterRecord, Deletion, Records, SiteRecord
+from coordinator.core.records import CounterRecord, Deletion, Records, SiteRecord
 
 
 class FakeStore:

@@ -1,6 +1,6 @@
 """The things that happen in a run. Each is named in the plan, and picks its own victim."""
 
-from coordinator.counter import Counter
+from coordinator.core.counter import Counter
 from tests.faultsim.host import Host
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_settings

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from site_agent.core import Snapshot
+from site_agent.core.counters import Snapshot
 from tests.faultsim.link import Link
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from coordinator.counter import Counter
-from coordinator.members import Stream
-from coordinator.records import Records, Store
+from coordinator.core.counter import Counter
+from coordinator.core.records import Records, Store
+from coordinator.core.stream import Stream
 from tallywire.reading import Reading
 
 

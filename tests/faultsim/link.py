@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from site_agent.core import SiteCore, Snapshot
-from site_agent.link import RETRY_REFUSED_SECONDS
-from site_agent.retries import FIRST_RETRY_SECONDS, MAX_RETRY_SECONDS
+from site_agent.core.counters import SiteCore, Snapshot
+from site_agent.runtime.link import RETRY_REFUSED_SECONDS
+from site_agent.runtime.retries import FIRST_RETRY_SECONDS, MAX_RETRY_SECONDS
 from tallywire import messages as m
 from tallywire.protocols.coins import Chance
 from tests.faultsim.ledger import Life, require

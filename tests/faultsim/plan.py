@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass
 
-from coordinator.limits import Limits
+from coordinator.core.limits import Limits
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import Settings
 

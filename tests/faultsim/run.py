@@ -3,7 +3,7 @@
 import collections
 from collections.abc import Callable
 
-from coordinator.limits import Limits
+from coordinator.core.limits import Limits
 from tests.faultsim.audit import audit_roster
 from tests.faultsim.faults import Faults
 from tests.faultsim.ledger import Life, require

@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from coordinator.counter import Counter
-from coordinator.hub import Hub, Start
-from coordinator.journal import Batch
-from coordinator.limits import COLLECTION_TIMEOUT_SECONDS, Limits
-from coordinator.members import Stream
-from coordinator.records import Store
+from coordinator.core.coordinator import Hub, Start
+from coordinator.core.counter import Counter
+from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, Limits
+from coordinator.core.pending_writes import Batch
+from coordinator.core.records import Store
+from coordinator.core.stream import Stream
 from tallywire.protocols.settings import Settings
 from tallywire.reading import Reading
 from tests.faultsim.audit import audit_counter, audit_roster

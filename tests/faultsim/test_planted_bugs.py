@@ -4,12 +4,12 @@ import dataclasses
 
 import pytest
 
-from coordinator.catalog import Catalog
-from coordinator.collector import Collector
-from coordinator.counter import Counter
-from coordinator.journal import Journal
-from coordinator.roster import Roster
-from site_agent.core import SiteCore
+from coordinator.core.collector import Collector
+from coordinator.core.counter import Counter
+from coordinator.core.counter_table import Catalog
+from coordinator.core.pending_writes import Journal
+from coordinator.core.site_table import Roster
+from site_agent.core.counters import SiteCore
 from tallywire import messages as m
 from tallywire.protocols.books import Books
 from tests.faultsim.run import SeedFailedError, run_seed

@@ -5,7 +5,7 @@ import sys
 
 from click.testing import CliRunner
 
-from coordinator.catalog import Catalog
+from coordinator.core.counter_table import Catalog
 from tallywire.protocols.registry import PROTOCOLS
 from tests.faultsim.__main__ import main
 from tests.faultsim.run import run_seed

@@ -5,9 +5,9 @@ import random
 import tempfile
 from collections.abc import Callable
 
-from coordinator.memory_store import MemoryStore
-from coordinator.records import Store
-from coordinator.sqlite_store import SqliteStore
+from coordinator.core.records import Store
+from coordinator.storage.memory import MemoryStore
+from coordinator.storage.sqlite import SqliteStore
 from tests.faultsim.clock import Clock
 from tests.faultsim.disk import FakeStore
 from tests.faultsim.host import Host

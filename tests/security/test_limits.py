@@ -2,7 +2,7 @@ import asyncio
 import time
 from contextlib import closing
 
-from coordinator.limits import EXACT_INTERVAL_SECONDS
+from coordinator.core.limits import EXACT_INTERVAL_SECONDS
 from tallywire import AsyncClient, Client, Site, TallywireError
 from tests.support.faults import fed_site, visit
 from tests.support.processes import eventually

@@ -10,7 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from site_agent.agent import Agent, AgentOptions
+from site_agent.runtime.agent import Agent, AgentOptions
 from tallywire import Client, Site, TallywireError
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security

@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from site_agent.agent import Agent, AgentOptions
+from site_agent.runtime.agent import Agent, AgentOptions
 from tallywire.wire.address import Address
 from tests.support.processes import Process, eventually
 

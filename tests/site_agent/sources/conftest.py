@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.site_agent.sources.logs import Log
 from tests.site_agent.sources.memory_sink import MemorySink
+from tests.site_agent.sources.tail.logs import Log
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Everything that the coordinator decides, without I/O."""

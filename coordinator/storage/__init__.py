@@ -1,0 +1,1 @@
+"""Where the coordinator's state is kept: one contract, and the stores that honour it."""

@@ -1,0 +1,1 @@
+"""The coordinator's HTTP routes, metrics and live page."""

@@ -1,0 +1,39 @@
+"""The coordinator's HTTP routes."""
+
+import json
+
+from aiohttp import web
+
+from coordinator.runtime.loop import Runtime
+from coordinator.runtime.queries import Reads
+from coordinator.web import metrics
+from coordinator.web.page.routes import add_page
+from tallywire.errors import UnknownCounterError, UsageError
+from tallywire.reading import reading_fields
+from tallywire.serving.http import make_app
+from tallywire.wire.security import Security
+
+
+def coordinator_app(runtime: Runtime, reads: Reads, security: Security) -> web.Application:
+    async def every_counter(request: web.Request) -> web.Response:
+        objects = [
+            json.dumps(reading_fields(reading))
+            async for page in reads.pages(exact=False)
+            for reading in page
+        ]
+        return web.json_response(text=f"[{', '.join(objects)}]\n")
+
+    async def one_counter(request: web.Request) -> web.Response:
+        try:
+            reading = await reads.get(request.match_info["name"], exact=False)
+        except (UnknownCounterError, UsageError) as error:
+            status = 404 if isinstance(error, UnknownCounterError) else 400
+            return web.json_response({"error": str(error)}, status=status)
+        return web.json_response(text=json.dumps(reading_fields(reading)) + "\n")
+
+    app = make_app(security, lambda: metrics.scrape(runtime), lambda: runtime.fault)
+    app.router.add_get("/v1/counters", every_counter)
+    app.router.add_get("/v1/counters/", every_counter)
+    app.router.add_get("/v1/counters/{name:.+}", one_counter)
+    add_page(app, runtime)
+    return app

@@ -1,0 +1,70 @@
+"""Serves the page. Only `/` is public: all under `/page/` may change in any release."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from importlib import resources
+from pathlib import PurePath
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from coordinator.runtime.loop import Runtime
+from coordinator.web.page.state import PageState
+
+SAMPLE_SECONDS = 0.2
+
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    # The browser itself then refuses other origins, and any text that is assigned as markup.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "Cache-Control": "no-store",
+}
+
+
+def add_page(app: web.Application, runtime: Runtime) -> None:
+    state = PageState(runtime)
+
+    async def describe(request: web.Request) -> web.Response:
+        query = request.query
+        try:
+            since_ms = int(query.get("since_ms", 0))
+        except ValueError:
+            raise web.HTTPBadRequest(text="since_ms must be a whole number\n") from None
+        described = state.describe(query.get("counter", ""), query.get("search", ""), since_ms)
+        return web.json_response(described, headers=_HEADERS)
+
+    async def keep_sampling() -> None:
+        while True:
+            await asyncio.sleep(SAMPLE_SECONDS)
+            state.sample()
+
+    async def sampling(app: web.Application) -> AsyncIterator[None]:
+        task = asyncio.create_task(keep_sampling())
+        yield
+        task.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    app.cleanup_ctx.append(sampling)
+    app.router.add_get("/page/state", describe)
+    for file in (resources.files("coordinator.web.page") / "static").iterdir():
+        if content_type := _TYPES.get(PurePath(file.name).suffix):
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            app.router.add_get(path, _constant(file.read_bytes(), content_type))
+
+
+def _constant(body: bytes, content_type: str) -> Handler:
+    async def serve(request: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=content_type, charset="utf-8", headers=_HEADERS)
+
+    return serve

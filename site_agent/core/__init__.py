@@ -1,0 +1,1 @@
+"""Everything that a site decides, without I/O."""

@@ -1,0 +1,1 @@
+"""The command `tallywire site`, with its HTTP routes and lab service."""

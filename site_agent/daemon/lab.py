@@ -1,0 +1,124 @@
+"""Lets an adversary make events happen at the sites of this process."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import grpc
+
+from site_agent.core.counters import RejectedError, SiteCore, Tally
+from site_agent.runtime.agent import Agent
+from site_agent.runtime.shared_core import SharedCore
+from tallywire.protocols.base import SiteHalf
+from tallywire.protocols.coins import COIN_KINDS
+from tallywire.serving.rpc import SERVER_OPTIONS, bind, denial, service_handler
+from tallywire.wire.address import Address
+from tallywire.wire.security import Right, Security
+from tallywire.wire.v1 import lab_pb2
+
+MAX_CALLS = 8
+# Only a fault makes a wait this long. The events then happen anyway.
+WAIT_SECONDS = 10.0
+
+
+@contextlib.contextmanager
+def serve_lab(agents: Sequence[Agent], address: Address, security: Security) -> Iterator[Address]:
+    """Listens until the block ends. Enter it before the agents start, so that they announce it."""
+    lab = _Lab(agents, security)
+    service = lab_pb2.DESCRIPTOR.services_by_name["SiteLabService"]
+    server = grpc.server(
+        ThreadPoolExecutor(MAX_CALLS, "tallywire-lab"),
+        [service_handler(service, {"Prepare": lab.prepare, "Inject": lab.inject})],
+        options=SERVER_OPTIONS,
+        maximum_concurrent_rpcs=MAX_CALLS,
+    )
+    bound = bind(server, address, security)
+    for agent in agents:
+        agent.shared.core.lab_address = str(bound)
+    server.start()
+    try:
+        yield bound
+    finally:
+        server.stop(grace=None).wait()
+
+
+class _Lab:
+    def __init__(self, agents: Sequence[Agent], security: Security) -> None:
+        self._sites = {agent.shared.core.incarnation: agent.shared for agent in agents}
+        self._security = security
+
+    def prepare(self, request: lab_pb2.PrepareRequest, context: Any) -> lab_pb2.PrepareResponse:
+        with self._guarded(context):
+            shared = self._site(request.incarnation, context)
+            with shared as core:
+                core.chance.seed(request.seed)
+                if request.coins in COIN_KINDS:
+                    core.chance.fresh = request.coins == "fresh"
+                tally = _tally(shared, request.counter)
+
+            def is_open(core: SiteCore) -> bool:
+                return isinstance(tally.half, SiteHalf) and not core.has_output
+
+            if not shared.wait(is_open, WAIT_SECONDS):
+                context.abort(grpc.StatusCode.FAILED_PRECONDITION, "it cannot open the counter")
+            mark = lab_pb2.Mark(incarnation=request.incarnation, messages=core.sent)
+        return lab_pb2.PrepareResponse(sent=mark)
+
+    def inject(
+        self, requests: Iterator[lab_pb2.InjectRequest], context: Any
+    ) -> Iterator[lab_pb2.InjectResponse]:
+        with self._guarded(context):
+            for request in requests:
+                response = lab_pb2.InjectResponse()
+                for injection in request.injections:
+                    shared = self._site(injection.incarnation, context)
+                    _inject(shared, request.counter, injection, response)
+                yield response
+
+    @contextlib.contextmanager
+    def _guarded(self, context: Any) -> Iterator[None]:
+        if denied := denial(self._security, context.invocation_metadata(), Right.WRITE):
+            context.abort(*denied)
+        try:
+            yield
+        except RejectedError as error:
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, f"it cannot count ({error.reason})")
+
+    def _site(self, incarnation: str, context: Any) -> SharedCore:
+        if incarnation not in self._sites:
+            context.abort(grpc.StatusCode.FAILED_PRECONDITION, "it has restarted; start a new run")
+        return self._sites[incarnation]
+
+
+def _tally(shared: SharedCore, name: str) -> Tally:
+    if shared.core.leaving:
+        raise RejectedError("closed")
+    tally = shared.core.tally(name)
+    shared.reclaim(tally)
+    return tally
+
+
+def _inject(
+    shared: SharedCore, name: str, injection: lab_pb2.Injection, response: lab_pb2.InjectResponse
+) -> None:
+    shared.wait(lambda core: core.handled >= injection.after or not core.connected, WAIT_SECONDS)
+    left, weights = injection.events, list(reversed(injection.weights))
+    reported = False
+    while (left or weights) and not (reported and injection.stop_at_message):
+        with shared as core:
+            tally = _tally(shared, name)
+            if left:
+                events = core.feed(tally, left)
+                left -= events
+            else:
+                events = weights.pop()
+                core.add(tally, events)
+            response.events += events
+            has_output = core.has_output
+        if has_output:
+            # Each report leaves on its own: letting them merge would flatter the message count.
+            shared.wait(lambda core: not core.has_output, WAIT_SECONDS)
+            reported = True
+    if reported:
+        response.sent.add(incarnation=injection.incarnation, messages=shared.core.sent)

@@ -1,0 +1,1 @@
+"""A site inside an application: Site and Counter, through forks and exits."""

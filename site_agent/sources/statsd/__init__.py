@@ -1,0 +1,1 @@
+"""Counts StatsD counters."""

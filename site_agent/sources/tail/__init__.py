@@ -1,0 +1,1 @@
+"""Counts the lines of log files, through rotations and restarts."""

@@ -1,0 +1,199 @@
+"""One gRPC call that streams both ways, spoken through h2.
+
+A site lives inside other people's processes, where grpcio is no safe guest: its threads and pollers
+are shared with the application's own gRPC, a forked child can abort in them, and it cannot work
+once Python refuses new threads at exit.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator
+from time import monotonic
+from typing import Any
+from urllib.parse import unquote
+
+import h2.config
+import h2.connection
+import h2.events
+import h2.exceptions
+import hpack
+from hpack.hpack import encode_integer
+
+from site_agent.transport.connection import Connection
+from site_agent.transport.flow import STREAM, WINDOW_BYTES, Flow
+from tallywire.errors import PeerError
+from tallywire.names import printable
+from tallywire.wire.address import Address
+from tallywire.wire.security import Security
+
+MAX_MESSAGE_BYTES = 1 << 20
+# Longer than the coordinator's interval, so that only one side pays for keepalives.
+PING_SECONDS = 12.0
+PING_TIMEOUT_SECONDS = 4.0
+
+_PREFIX = struct.Struct(">BI")  # Whether a message is compressed, and its length.
+_OK, _CANCELLED, _UNIMPLEMENTED, _UNAVAILABLE = "0", "1", "12", "14"
+
+
+class CallEndedError(Exception):
+    """The peer ended the call. The text says how, and goes after the peer's name."""
+
+
+class _LiteralEncoder(hpack.Encoder):
+    """hpack's own would write the token to the application's debug log."""
+
+    def encode(self, headers: Any, huffman: bool = True) -> bytes:
+        block = bytearray()
+        for header in headers:
+            block.append(0x10)  # A literal that is never indexed (RFC 7541, 6.2.3).
+            for text in header:
+                block += encode_integer(len(text), 7) + text
+        return bytes(block)
+
+
+class Call:
+    """Raises OSError when the connection fails, and PeerError when the peer breaks the rules."""
+
+    def __init__(self, connection: Connection, proof: str) -> None:
+        """`proof` is a header that only the right service answers with."""
+        self.heard = False  # Whether the peer has spoken HTTP/2.
+        self.accepted = False  # Whether the response has begun.
+        self._proof = proof
+        self._connection = connection
+        self._http = h2.connection.H2Connection(h2.config.H2Configuration())
+        self._http.encoder = _LiteralEncoder()
+        self._flow = Flow()
+        self._initial_window = WINDOW_BYTES
+        self._unsent = bytearray()
+        self._unread = bytearray()
+        self._silent_at = 0.0  # When to ping, or to give up if a ping is out.
+        self._pinged = True  # The opening of HTTP/2 asks for an answer, as a ping does.
+
+    @property
+    def has_room(self) -> bool:
+        """Whether everything that was written has left."""
+        return not (self._unsent or self._connection.backlog)
+
+    def open(self, address: Address, security: Security, path: str) -> None:
+        self._connection.open(address, security)
+        self._http.initiate_connection()
+        headers = [
+            (":method", "POST"),
+            (":scheme", "https" if security.uses_tls else "http"),
+            (":path", path),
+            (":authority", str(address)),
+            ("content-type", "application/grpc"),
+            ("te", "trailers"),
+            *security.metadata,
+        ]
+        # As bytes, since h2 4.1 hands text to the encoder as it is.
+        self._http.send_headers(STREAM, [(k.encode(), v.encode()) for k, v in headers])
+        self._connection.send(self._http.data_to_send())
+        self._silent_at = monotonic() + PING_TIMEOUT_SECONDS
+
+    def write(self, messages: Iterable[bytes]) -> None:
+        for message in messages:
+            self._unsent += _PREFIX.pack(0, len(message)) + message
+        self._flush()
+
+    def exchange(self, seconds: float) -> Iterator[bytes]:
+        """Sends what it can, waits for news or to be woken, and yields the messages that came."""
+        try:
+            if not self.has_room:
+                self._flush()
+                if self.has_room:
+                    seconds = 0  # More may have gathered meanwhile.
+            data = self._connection.receive(min(seconds, self._silent_at - monotonic()))
+            if not self.heard and data.startswith(b"HTTP/"):
+                raise PeerError("it speaks HTTP, not gRPC; give the address of --listen")
+            if data:
+                self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
+                yield from self._on_data(data)
+            elif monotonic() >= self._silent_at:
+                self._ping()
+        except h2.exceptions.ProtocolError:
+            # That includes whatever follows a GOAWAY, which h2 does not expect.
+            if self.heard:
+                raise ConnectionResetError from None
+            raise PeerError("it does not speak gRPC; check the address") from None
+
+    def _flush(self) -> None:
+        connection = self._connection
+        if connection.backlog:
+            connection.send(b"")
+        while self._unsent and not connection.backlog:
+            if not (frame := self._flow.frame(self._unsent, self._initial_window)):
+                return
+            connection.send(frame)
+
+    def _ping(self) -> None:
+        if self._pinged:
+            raise TimeoutError
+        self._http.ping(bytes(8))
+        self._connection.send(self._http.data_to_send())
+        self._silent_at, self._pinged = monotonic() + PING_TIMEOUT_SECONDS, True
+
+    def _on_data(self, data: bytes) -> Iterator[bytes]:
+        for is_of_stream, part in self._flow.receive(data):
+            if is_of_stream:
+                self._unread += part
+                yield from self._whole_messages()
+            else:
+                for event in self._http.receive_data(part):
+                    self._on_event(event)
+        if answers := self._http.data_to_send() + self._flow.acknowledge():
+            self._connection.send(answers)
+
+    def _on_event(self, event: h2.events.Event) -> None:
+        self.heard = True
+        if isinstance(event, h2.events.RemoteSettingsChanged):
+            self._initial_window = self._http.remote_settings.initial_window_size
+        elif isinstance(event, h2.events.ResponseReceived | h2.events.TrailersReceived):
+            headers = {_text(name): _text(value) for name, value in event.headers}
+            _check_status(headers)
+            if not self.accepted and self._proof not in headers:
+                raise CallEndedError("is some other service; check the address")
+            self.accepted = True
+        elif isinstance(
+            event, h2.events.StreamEnded | h2.events.StreamReset | h2.events.ConnectionTerminated
+        ):
+            raise ConnectionResetError
+
+    def _whole_messages(self) -> Iterator[bytes]:
+        unread = self._unread
+        while len(unread) >= _PREFIX.size:
+            compressed, size = _PREFIX.unpack_from(unread)
+            if compressed or size > MAX_MESSAGE_BYTES:
+                raise PeerError(f"a message is compressed, or over {MAX_MESSAGE_BYTES} bytes")
+            end = _PREFIX.size + size
+            if len(unread) < end:
+                return
+            message = bytes(unread[_PREFIX.size : end])
+            del unread[:end]
+            yield message
+
+
+def _text(data: bytes | str) -> str:
+    return data if isinstance(data, str) else data.decode(errors="replace")
+
+
+def _check_status(headers: dict[str, str]) -> None:
+    status = headers.get("grpc-status")
+    if status is None:
+        http_status = headers.get(":status", "200")
+        if http_status in ("502", "503", "504"):
+            raise CallEndedError(
+                f"does not answer its proxy (HTTP status {http_status}); "
+                "check that it is running, and the proxy's TLS"
+            )
+        if http_status != "200":
+            shown = printable(http_status[:10])
+            raise CallEndedError(f"answered with HTTP status {shown}; check the address")
+    elif status in (_CANCELLED, _UNAVAILABLE):
+        raise ConnectionResetError
+    elif status == _OK:
+        raise CallEndedError("ended the stream")
+    elif status == _UNIMPLEMENTED:
+        raise CallEndedError("does not serve sites; check the address")
+    else:
+        details = unquote(headers.get("grpc-message", f"gRPC status {status}"))
+        raise CallEndedError(f"refused: {printable(details[:400])}")

@@ -1,0 +1,1 @@
+"""What the listeners of the coordinator and the sites have in common."""

@@ -1,0 +1,84 @@
+"""What the HTTP listeners of the coordinator and the sites have in common."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import asynccontextmanager
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from tallywire.serving.exposition import CONTENT_TYPE, Family, pieces
+from tallywire.serving.rpc import cannot_listen
+from tallywire.wire.address import Address
+from tallywire.wire.security import Right, Security
+
+# Longer than the usual time between two scrapes. aiohttp would keep a connection for an hour.
+IDLE_SECONDS = 75.0
+
+Scrape = Callable[[], Iterable[Family]]
+
+
+def make_app(
+    security: Security, scrape: Scrape, fault: Callable[[], str | None]
+) -> web.Application:
+    """Serves /metrics and /healthz, and guards every other route that is added later."""
+    one_scrape = asyncio.Lock()
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.match_info.handler is not healthz:
+            if security.checks_certificates and not request.get_extra_info("peercert"):
+                raise web.HTTPForbidden(text="a client certificate is needed\n")
+            if security.right_of(request.headers.get("Authorization")) < Right.READ:
+                raise web.HTTPUnauthorized(
+                    headers={"WWW-Authenticate": 'Basic realm="tallywire"'},
+                    text="give a valid token, as a bearer or as the Basic password\n",
+                )
+        response = await handler(request)
+        response.headers["X-Content-Type-Options"] = "nosniff"
+        return response
+
+    async def metrics(request: web.Request) -> web.Response:
+        body = []
+        async with one_scrape:
+            for piece in pieces(scrape()):
+                body.append(piece)
+                # Lets the streams go on. A thread would stall them with the interpreter's lock.
+                await asyncio.sleep(0)
+        return web.Response(body=b"".join(body), headers={"Content-Type": CONTENT_TYPE})
+
+    async def healthz(request: web.Request) -> web.Response:
+        # Open to all, so the details stay in the log.
+        if problem := fault():
+            return web.Response(status=503, text=problem + "\n")
+        return web.Response(text="ok\n")
+
+    app = web.Application(middlewares=[guard], client_max_size=4096)
+    app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz)])
+    return app
+
+
+@asynccontextmanager
+async def serve_http(
+    app: web.Application, address: Address, security: Security
+) -> AsyncIterator[str]:
+    """Listens until the block ends, and gives the base URL."""
+    security.check_listener(address)
+    # aiohttp logs a malformed request with its headers, and so with any token in them.
+    silent = logging.Logger("tallywire.http", logging.CRITICAL)
+    runner = web.AppRunner(
+        app, access_log=None, logger=silent, shutdown_timeout=0.5, keepalive_timeout=IDLE_SECONDS
+    )
+    await runner.setup()
+    try:
+        context = security.ssl_context() if security.tls_cert else None
+        try:
+            await web.TCPSite(runner, address.host, address.port, ssl_context=context).start()
+        except OSError as error:
+            raise cannot_listen(address, error) from None
+        bound = Address(address.host, runner.addresses[0][1])
+        security.warn_if_overheard(bound)
+        yield f"{'https' if context else 'http'}://{bound}"
+    finally:
+        await runner.cleanup()

@@ -1,0 +1,1 @@
+"""What the state folders of the coordinator and the sites have in common."""
