@@ -67,6 +67,7 @@ class Hello(Message):
     previous_run: int = 0
     handover: bool = False
     lab_address: str = ""
+    features: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,6 +115,7 @@ class Welcome(Message):
     protocol: str
     epsilon: float
     p_grid: int
+    features: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from functools import lru_cache
 from operator import attrgetter
-from typing import Any
+from typing import Any, get_origin
 
 from google.protobuf.message import DecodeError
 
@@ -37,6 +37,7 @@ class Kind:
             if len(self.fields) > 1
             else lambda message: [getattr(message, field) for field in self.fields]
         )
+        self.has_lists = any(get_origin(field.type) is tuple for field in fields(plain))
 
 
 def _kinds(direction: str, envelope: Any) -> dict[str, Kind]:
@@ -57,7 +58,9 @@ def _fill(envelope: Any, message: Message) -> None:
     body = getattr(envelope, kind.name)
     body.SetInParent()
     for field, value in zip(kind.fields, kind.values(message), strict=True):
-        if value:
+        if isinstance(value, tuple):
+            getattr(body, field).extend(value)
+        elif value:
             setattr(body, field, value)
 
 
@@ -102,5 +105,8 @@ def decode(direction: str, data: bytes) -> list[Message]:
         if name is None:
             raise PeerError("a message is of an unknown type; is the peer a newer version?")
         kind = _BY_NAME[name]
-        batch.append(kind.plain(*kind.values(getattr(envelope, name))))
+        values = kind.values(getattr(envelope, name))
+        if kind.has_lists:
+            values = [v if isinstance(v, int | float | str) else tuple(v) for v in values]
+        batch.append(kind.plain(*values))
     return batch

@@ -23,7 +23,9 @@ def gamma_bits(number: int) -> int:
     return 2 * (number + 1).bit_length() - 1
 
 
-def _field_bits(value: int | float | str) -> int:
+def _field_bits(value: int | float | str | tuple[str, ...]) -> int:
+    if isinstance(value, tuple):
+        return gamma_bits(len(value)) + sum(map(_field_bits, value))
     if isinstance(value, str):
         size = len(value.encode())
         return gamma_bits(size) + 8 * size

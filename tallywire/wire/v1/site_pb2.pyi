@@ -122,32 +122,36 @@ class DoublingNotify(_message.Message):
     def __init__(self, counter_id: _Optional[int] = ..., exponent: _Optional[int] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address")
+    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address", "features")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     PREVIOUS_RUN_FIELD_NUMBER: _ClassVar[int]
     HANDOVER_FIELD_NUMBER: _ClassVar[int]
     LAB_ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
     version: int
     incarnation: str
     name: str
     previous_run: int
     handover: bool
     lab_address: str
-    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ...) -> None: ...
+    features: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "protocol", "epsilon", "p_grid")
+    __slots__ = ("run", "protocol", "epsilon", "p_grid", "features")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     P_GRID_FIELD_NUMBER: _ClassVar[int]
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
     run: int
     protocol: str
     epsilon: float
     p_grid: int
-    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ...) -> None: ...
+    features: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Forgotten(_message.Message):
     __slots__ = ()

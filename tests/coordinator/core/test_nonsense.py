@@ -73,7 +73,7 @@ class Stranger:
         rng = self._rng
         reports = [m.ReportSample, m.ReportTotal, m.DoublingNotify]
         kind = rng.choice(rng.choice((KINDS, reports, reports)))
-        pools = {int: NUMBERS, str: TEXTS, bool: [False, True]}
+        pools = {int: NUMBERS, str: TEXTS, bool: [False, True], tuple[str, ...]: [(), ("x",)]}
         while True:
             values = {f.name: rng.choice(pools[f.type]) for f in dataclasses.fields(kind)}
             if "counter_id" in values and rng.random() < 0.8:

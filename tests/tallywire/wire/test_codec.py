@@ -8,7 +8,7 @@ from tallywire.wire import codec
 from tallywire.wire.traffic import Traffic, gamma_bits, size_of
 from tallywire.wire.v1 import site_pb2
 
-EXAMPLES = {int: 7, str: "näme", bool: True, float: 0.125}
+EXAMPLES = {int: 7, str: "näme", bool: True, float: 0.125, tuple[str, ...]: ("a", "b")}
 TYPES = [
     (direction, getattr(m, field.message_type.name), field.message_type)
     for direction, envelope in (("up", site_pb2.Up), ("down", site_pb2.Down))
