@@ -22,7 +22,7 @@ def test_the_examples_of_the_reference_print_what_it_says(host, processes):
 
 def test_the_recipes_count_their_events(host, processes):
     coordinator = processes.coordinator()
-    run_examples("sources.md", host, coordinator)
+    run_examples("embedding.md", host, coordinator)
     coordinator.wait_for_total(1, "requests")
     coordinator.wait_for_total(100_000, "rows")
 
