@@ -18,7 +18,7 @@ FORK_WAIT_SECONDS = 0.25
 LAST_PATIENCE_SECONDS = 0.1
 
 
-class Seat:
+class AgentSlot:
     """Holds the agent that serves a Site now. A forked child gets a new one."""
 
     __slots__ = ("__weakref__", "agent")
@@ -26,8 +26,8 @@ class Seat:
     def __init__(self, options: AgentOptions) -> None:
         _process.check_for_fork()
         self.agent = Agent(options)
-        _process.open_seats[self] = None
-        _process.seats.add(weakref.ref(self, _process.seats.discard))
+        _process.open_slots[self] = None
+        _process.slots.add(weakref.ref(self, _process.slots.discard))
 
     def start(self) -> Agent:
         _process.check_for_fork()
@@ -42,7 +42,7 @@ class Seat:
             threading.Thread(target=self.close, name="tallywire-close", daemon=False).start()
             return
         self.agent.close()
-        _process.open_seats.pop(self, None)
+        _process.open_slots.pop(self, None)
 
     def renew(self, deferred: bool = False) -> Agent:
         """Goes on as a new site without a state folder, and returns the old agent."""
@@ -67,10 +67,10 @@ class _AfterExitHandlers:
 
 class _Process:
     def __init__(self) -> None:
-        self.open_seats: dict[Seat, None] = {}
+        self.open_slots: dict[AgentSlot, None] = {}
         # Closed ones too, whose lock a fork could leave locked. Not a WeakSet, as other threads
         # could change that while it is being copied.
-        self.seats: set[weakref.ref[Seat]] = set()
+        self.slots: set[weakref.ref[AgentSlot]] = set()
         self._pid = os.getpid()
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
         self._exiting = False
@@ -100,17 +100,17 @@ class _Process:
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
         self._exiting = False
         self._held_for_fork.clear()
-        for reference in self.seats.copy():
-            if (seat := reference()) is not None:
-                inherited = seat.renew()
+        for reference in self.slots.copy():
+            if (slot := reference()) is not None:
+                inherited = slot.renew()
                 inherited.abandon()
                 self._inherited.append(inherited)
 
     def _before_fork(self) -> None:
         held = self._held_for_fork[threading.get_ident()] = []
         deadline = monotonic() + FORK_WAIT_SECONDS
-        for seat in self.open_seats.copy():
-            for lock in seat.agent.fork_locks():
+        for slot in self.open_slots.copy():
+            for lock in slot.agent.fork_locks():
                 if lock.acquire(timeout=max(0, deadline - monotonic())):
                     held.append(lock)
 
@@ -148,8 +148,8 @@ class _Process:
         """Closes every agent that has counted, and leaves new ones for exit handlers to come."""
         self.check_for_fork()
         # Deferred, or a daemon thread would connect one that nothing closes: a stale site.
-        seats = [seat for seat in self.open_seats.copy() if seat.agent.in_use]
-        agents = [seat.renew(deferred=self._exiting) for seat in seats]
+        slots = [slot for slot in self.open_slots.copy() if slot.agent.in_use]
+        agents = [slot.renew(deferred=self._exiting) for slot in slots]
         # All leave before any is waited for, so that they share the wait.
         for agent in agents:
             agent.leave(self._patience_seconds)

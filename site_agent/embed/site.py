@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from site_agent.core.counters import MAX_COUNTERS
-from site_agent.embed.lifetime import Seat
+from site_agent.embed.lifetime import AgentSlot
 from site_agent.runtime.agent import AgentOptions
 from site_agent.runtime.tickets import Tickets
 from tallywire.messages import MAX_TOTAL
@@ -22,10 +22,10 @@ _ONE = 1
 class Counter:
     """A named count at one site. Get it from `Site.counter`."""
 
-    __slots__ = ("_name", "_seat", "_take", "_tickets")
+    __slots__ = ("_name", "_slot", "_take", "_tickets")
 
-    def __init__(self, seat: Seat, name: str) -> None:
-        self._seat = seat
+    def __init__(self, slot: AgentSlot, name: str) -> None:
+        self._slot = slot
         self._name = name
         self._tickets = Tickets()
         self._take = self._tickets.read
@@ -47,10 +47,10 @@ class Counter:
                 amount -= len(self._take(amount))
                 if not amount:
                     return None
-        agent = self._seat.agent
+        agent = self._slot.agent
         if not agent.started:
             # No tickets: at exit, the agent before this one may still be taking its own back.
-            return self._seat.start().shared.count(self._name, amount)
+            return self._slot.start().shared.count(self._name, amount)
         return agent.shared.count(self._name, amount, self._tickets)
 
     def __repr__(self) -> str:
@@ -102,12 +102,14 @@ class Site:
     ) -> None:
         security = _pinned(Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key))
         address = Address.parse(coordinator)
-        self._seat = Seat(AgentOptions(address, security, name, state_dir, coins, max_counters))
+        self._slot = AgentSlot(
+            AgentOptions(address, security, name, state_dir, coins, max_counters)
+        )
         self._max_counters = max_counters
         self._counters: dict[str, Counter] = {}
         if state_dir is not None:
             # The folder may hold totals to hand in, whether or not there is ever an event.
-            self._seat.start()
+            self._slot.start()
 
     def counter(self, name: str) -> Counter:
         """The counter of that name: printable text of up to 200 bytes."""
@@ -116,12 +118,12 @@ class Site:
             if len(self._counters) >= self._max_counters:
                 # Only a cache: two Counters of one name add to the same total.
                 self._counters.clear()
-            counter = self._counters.setdefault(check_name(name), Counter(self._seat, name))
+            counter = self._counters.setdefault(check_name(name), Counter(self._slot, name))
         return counter
 
     def close(self) -> None:
         """Hands in the final counts. Without a coordinator, it gives up within two seconds."""
-        self._seat.close()
+        self._slot.close()
 
     def __enter__(self) -> Self:
         return self

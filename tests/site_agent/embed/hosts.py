@@ -28,7 +28,7 @@ def count(counter, events):
         counter.inc()
 
 def await_stream(site):
-    core = site._seat.agent.shared.core
+    core = site._slot.agent.shared.core
     while not core.connected or core._opening:
         time.sleep(0.002)
 

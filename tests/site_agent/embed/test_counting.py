@@ -100,7 +100,7 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
                 counter.inc(3)
         threads = [start(work) for _ in range(8)]
         while any(thread.is_alive() for thread in threads):
-            site._seat.agent.shared.snapshot()  # Takes the tickets back.
+            site._slot.agent.shared.snapshot()  # Takes the tickets back.
             time.sleep(0.003)
         print(switches)
     """)

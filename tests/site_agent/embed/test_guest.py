@@ -103,7 +103,7 @@ def test_counting_from_signal_handlers_and_finalizers(host):
         extra, cut_in = itertools.count(), 0
         def on_alarm(*_):
             global cut_in
-            cut_in += site._seat.agent.shared.is_interrupted()
+            cut_in += site._slot.agent.shared.is_interrupted()
             counter.inc()
             next(extra)
         class Cycle:
@@ -173,7 +173,7 @@ def test_closing_from_a_signal_handler_in_the_middle_of_an_event(host):
         site, counter = open_counter()
         events = 0
         def on_alarm(*_):
-            if site._seat.agent.shared.is_interrupted():
+            if site._slot.agent.shared.is_interrupted():
                 signal.setitimer(signal.ITIMER_REAL, 0)
                 site.close()
                 print(events)
