@@ -5,7 +5,7 @@ PROTOC = $(BIN)/protoc -I proto --python_out=$(1) --pyi_out=$(1) $(PROTOS)
 
 SEEDS ?= 10000
 
-.PHONY: demo test lint generate bench faults
+.PHONY: demo test test-slow lint generate bench faults
 
 demo: .venv/.run
 	$(BIN)/tallywire demo
@@ -13,7 +13,10 @@ demo: .venv/.run
 # Compiled first, as the tests start hundreds of processes. Three workers, as many tests only wait.
 test: lint
 	$(BIN)/python -m compileall -q tallywire coordinator site_agent adversary
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not slow'
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -n 3 --dist worksteal -m slow
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

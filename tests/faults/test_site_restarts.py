@@ -111,6 +111,7 @@ def test_copied_totals_that_are_turned_away_hold_up_no_others(processes, tmp_pat
     site.wait_for_log("the site west that saved this state is still connected")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("durable", [False, True])
 def test_short_lived_sites_add_up_and_leave_nothing_behind(processes, tmp_path, durable):
     coordinator = processes.coordinator(
