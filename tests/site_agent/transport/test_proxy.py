@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(not NGINX, reason="needs nginx")
 @pytest.fixture
 def proxy(processes, tmp_path, tls):
     def start(upstream, secure):
-        location = (ROOT / "docs/deployment.md").read_text().split("```nginx")[1].split("```")[0]
+        location = (ROOT / "docs/proxies.md").read_text().split("```nginx")[1].split("```")[0]
         directives = f"ssl_certificate {tls['tls_cert']}; ssl_certificate_key {tls['tls_key']};"
         directives += re.sub(r"(?<=grpc_pass )[^;]+", upstream, location)
         listen = "ssl http2" if secure else "http2"
