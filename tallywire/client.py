@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import grpc
 
+from tallywire.environment import client_arguments
 from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
 from tallywire.reading import Reading, reading_fields
@@ -46,6 +47,11 @@ class _Calls:
         self._address = Address.parse(coordinator)
         self._security = Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key)
         self._channel: Any = None
+
+    @classmethod
+    def from_env(cls, **overrides: Any) -> Self:
+        """A client set up by the TALLYWIRE_* variables. A keyword takes its variable's place."""
+        return cls(**client_arguments(overrides))
 
     def _call(self, method: str, request: Any, timeout: float | None) -> Any:
         if self._channel is None:

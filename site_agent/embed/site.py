@@ -11,10 +11,11 @@ from site_agent.core.counters import MAX_COUNTERS
 from site_agent.embed.lifetime import AgentSlot
 from site_agent.runtime.agent import AgentOptions
 from site_agent.runtime.tickets import Tickets
+from tallywire.environment import site_arguments
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import check_name
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
-from tallywire.wire.security import PathLike, Security
+from tallywire.wire.security import PathLike, Security, check_path
 
 _ONE = 1
 
@@ -102,6 +103,7 @@ class Site:
     ) -> None:
         security = _pinned(Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key))
         address = Address.parse(coordinator)
+        check_path(state_dir, "state_dir")
         self._slot = AgentSlot(
             AgentOptions(address, security, name, state_dir, coins, max_counters)
         )
@@ -110,6 +112,11 @@ class Site:
         if state_dir is not None:
             # The folder may hold totals to hand in, whether or not there is ever an event.
             self._slot.start()
+
+    @classmethod
+    def from_env(cls, **overrides: Any) -> Self:
+        """A site set up by the TALLYWIRE_* variables. A keyword takes its variable's place."""
+        return cls(**site_arguments(overrides))
 
     def counter(self, name: str) -> Counter:
         """The counter of that name: printable text of up to 200 bytes."""

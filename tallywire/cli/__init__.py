@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from tallywire import process
+from tallywire import environment, process
 from tallywire.errors import TallywireError, UsageError
 from tallywire.names import printable
 
@@ -23,16 +23,31 @@ COMMANDS = {
     "plan": "tallywire.cli.plan",
 }
 
+# Our container image sets these for every command.
+_IMAGE_VARIABLES = {"TALLYWIRE_LISTEN", "TALLYWIRE_HTTP"}
+
+
+def _load(name: str) -> click.Command:
+    command: click.Command = getattr(importlib.import_module(COMMANDS[name]), name)
+    return command
+
+
+def _warn_of_stray_variables(running: str) -> None:
+    """One environment may serve several commands, so a variable is stray only if none reads it."""
+    known = {*environment.LIBRARY_VARIABLES, *_IMAGE_VARIABLES}
+    for name in (running, *COMMANDS):
+        known.update(each.envvar for each in _load(name).params if isinstance(each.envvar, str))
+        if not (strays := environment.stray_variables(known)):
+            return  # As a rule, before any other command has been loaded.
+    environment.warn_of(strays, known)
+
 
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = getattr(importlib.import_module(COMMANDS[cmd_name]), cmd_name)
-        return command
+        return _load(cmd_name) if cmd_name in COMMANDS else None
 
 
 @click.group(
@@ -46,10 +61,12 @@ def tallywire(context: click.Context) -> None:
     """Counts events across many sites, within a chosen error, on very few messages.
 
     Every flag can also be set in the environment: --state-dir as TALLYWIRE_STATE_DIR.
+    A number can be written as 1e6, 100k, 1,000,000 or 1%.
     """
     if context.invoked_subcommand is None:
         click.echo(context.get_help(), err=True)
         context.exit(2)
+    _warn_of_stray_variables(context.invoked_subcommand)
 
 
 def main() -> None:

@@ -8,20 +8,41 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from tallywire.environment import find_client_token, find_token, variable_of
 from tallywire.errors import UsageError
+from tallywire.numerals import real_number, whole_number
 from tallywire.protocols.registry import PROTOCOLS, protocol_for
 from tallywire.protocols.settings import Settings
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
-from tallywire.wire.security import Security, read_token
+from tallywire.wire.security import Security
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
+class _Option(click.Option):
+    """Reads numbers as users type them. The option's own type then checks their range."""
+
+    def type_cast_value(self, ctx: click.Context, value: Any) -> Any:
+        try:
+            value = self._read_numbers(value)
+        except UsageError as error:
+            raise click.BadParameter(str(error), ctx, self) from None
+        return super().type_cast_value(ctx, value)
+
+    def _read_numbers(self, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [self._read_numbers(each) for each in value]
+        if isinstance(value, str) and isinstance(self.type, click.types.IntParamType):
+            return whole_number(value)
+        if isinstance(value, str) and isinstance(self.type, click.types.FloatParamType):
+            return real_number(value)
+        return value
+
+
 def option(flag: str, *names: str, **settings: Any) -> Decorator:
-    """A click option that can also be set as TALLYWIRE_<FLAG>."""
-    variable = "TALLYWIRE_" + flag.removeprefix("--").upper().replace("-", "_")
+    """A click option that can also be set as TALLYWIRE_<FLAG>, and takes 100k or 1% as a number."""
     settings.setdefault("show_default", True)
-    return click.option(flag, *names, envvar=variable, **settings)
+    return click.option(flag, *names, cls=_Option, envvar=variable_of(flag), **settings)
 
 
 def address_option(flag: str, *names: str, **settings: Any) -> Decorator:
@@ -77,8 +98,13 @@ def _settings(**values: Any) -> Settings:
     return settings
 
 
-def _security(token_file: str | None, read_token_file: str | None = None, **rest: Any) -> Security:
-    return Security(read_token(token_file), read_token(read_token_file), **rest)
+def _to_connect(token_file: str | None, **rest: Any) -> Security:
+    return Security(find_client_token(token_file), **rest)
+
+
+def _to_listen(token_file: str | None, read_token_file: str | None, **rest: Any) -> Security:
+    tokens = find_token("token", token_file), find_token("read_token", read_token_file)
+    return Security(*tokens, **rest)
 
 
 coordinator_option = address_option(
@@ -109,17 +135,21 @@ protocol_options = bundle(
 
 _CONNECT_NAMES = ("token_file", "tls_cert", "tls_key", "tls_ca")
 _CONNECT_OPTIONS = (
-    option("--token-file", metavar="FILE", help="A file that holds the token."),
+    option("--token-file", metavar="FILE", help="A file with the token; or set TALLYWIRE_TOKEN."),
     option("--tls-cert", metavar="FILE", help="This process's certificate chain (PEM)."),
     option("--tls-key", metavar="FILE", help="The certificate's key (PEM)."),
     option("--tls-ca", metavar="FILE", help="The authority that must have signed the other end."),
 )
-connect_options = bundle("security", _security, _CONNECT_NAMES, *_CONNECT_OPTIONS)
+connect_options = bundle("security", _to_connect, _CONNECT_NAMES, *_CONNECT_OPTIONS)
 listen_options = bundle(
     "security",
-    _security,
+    _to_listen,
     (*_CONNECT_NAMES, "read_token_file", "insecure"),
     *_CONNECT_OPTIONS,
-    option("--read-token-file", metavar="FILE", help="A second token, which can only read."),
+    option(
+        "--read-token-file",
+        metavar="FILE",
+        help="A second token, which can only read; or set TALLYWIRE_READ_TOKEN.",
+    ),
     option("--insecure", is_flag=True, help="Listen beyond loopback without authentication."),
 )

@@ -30,6 +30,11 @@ class Address:
     @classmethod
     def parse(cls, text: str) -> "Address":
         """Reads HOST:PORT. An empty host stands for every interface."""
+        if not isinstance(text, str):
+            raise TypeError(
+                f"an address must be text, not {'None' if text is None else type(text).__name__}; "
+                f"write HOST:PORT, such as {DEFAULT_COORDINATOR!r}"
+            )
         match = _FORM.fullmatch(text.strip())
         if not match or int(match["port"]) > 65535 or not _is_host(match["ipv6"], match["host"]):
             raise UsageError(

@@ -62,10 +62,18 @@ def read_token(path: PathLike | None) -> str | None:
     data = _read(path, "token file", 4 * MAX_TOKEN_BYTES)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return _checked_token(text, f"the token in {path}")
+    return checked_token(text, f"the token in {path}")
 
 
-def _checked_token(token: str, what: str) -> str:
+def check_path(path: PathLike | None, argument: str) -> None:
+    if not isinstance(path, str | os.PathLike | None):
+        raise TypeError(f"{argument} must be a path, as text or a Path, not {type(path).__name__}")
+
+
+def checked_token(token: str, what: str) -> str:
+    """The token without the spaces round it. No error shows it."""
+    if not isinstance(token, str):
+        raise TypeError(f"{what} must be text, not {type(token).__name__}")
     token = token.strip()
     if not (0 < len(token) <= MAX_TOKEN_BYTES and token.isascii() and token.isprintable()):
         raise UsageError(f"{what} must be one line of 1 to {MAX_TOKEN_BYTES} ASCII characters")
@@ -84,10 +92,15 @@ class Security:
     insecure: bool = False
 
     def __post_init__(self) -> None:
+        for argument in ("tls_ca", "tls_cert", "tls_key"):
+            check_path(getattr(self, argument), argument)
         if self.token is not None:
-            object.__setattr__(self, "token", _checked_token(self.token, "the token"))
+            object.__setattr__(self, "token", checked_token(self.token, "the token"))
         if self.read_token is not None and self.token in (None, self.read_token):
-            raise UsageError("--read-token-file needs a different token in --token-file")
+            raise UsageError(
+                "a read token needs a different token for writing, in --token-file or "
+                "TALLYWIRE_TOKEN"
+            )
         if (self.tls_cert is None) != (self.tls_key is None):
             raise UsageError("a TLS certificate and its key go together; give both")
         if self.uses_tls:
@@ -149,8 +162,8 @@ class Security:
     def check_listener(self, address: Address) -> None:
         if not (address.is_loopback or self.token or self.checks_certificates or self.insecure):
             raise UsageError(
-                f"{address} is open to the network; give --token-file, or --tls-cert, --tls-key "
-                "and --tls-ca for client certificates, or --insecure"
+                f"{address} is open to the network; give --token-file or TALLYWIRE_TOKEN, or "
+                "--tls-cert, --tls-key and --tls-ca for client certificates, or --insecure"
             )
 
     def warn_if_overheard(self, address: Address) -> None:
