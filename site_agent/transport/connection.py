@@ -5,7 +5,7 @@ import select
 import socket
 import ssl
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from errno import EINPROGRESS
 from os import strerror
 from time import monotonic
@@ -15,6 +15,7 @@ from tallywire.wire.security import Security
 
 CONNECT_SECONDS = 4.0
 READ_BYTES = 1 << 16
+MAX_WAIT_SECONDS = 3600.0  # poll() cannot be given an infinite time.
 # Only a peer that asks for answers without reading them brings the backlog this far.
 MAX_BACKLOG_BYTES = 1 << 20
 
@@ -37,23 +38,43 @@ class Waiter:
         with contextlib.suppress(OSError):
             self._bell.send(b"!", _NO_SIGPIPE)
 
-    def wait(self, seconds: float, peer: socket.socket | None = None, events: int = 0) -> bool:
-        """Sleeps until woken at the latest, and says whether the peer is ready."""
+    def wait(
+        self,
+        seconds: float,
+        readers: Sequence[socket.socket] = (),
+        writers: Sequence[socket.socket] = (),
+    ) -> set[int]:
+        """Sleeps until woken at the latest, and returns the descriptors that are ready."""
         left = self._seconds_left()
         if left <= 0:
             raise TimeoutError
-        poll = select.poll()
-        poll.register(self._ear, select.POLLIN)
-        if peer is not None:
-            poll.register(peer, events)
-        ready = dict(poll.poll(1000 * max(0, min(seconds, left))))
-        if ready.pop(self._ear.fileno(), None):
+        seconds = max(0, min(seconds, left, MAX_WAIT_SECONDS))
+        ready = _ready([self._ear, *readers], writers, seconds)
+        if (ear := self._ear.fileno()) in ready:
+            ready.remove(ear)
             self._ear.recv(READ_BYTES)
-        return bool(ready)
+        return ready
 
     def close(self) -> None:
         self._ear.close()
         self._bell.close()
+
+
+def _ready(
+    readers: Sequence[socket.socket], writers: Sequence[socket.socket], seconds: float
+) -> set[int]:
+    """Looks into `select` each time, as gevent or eventlet may patch it at any moment."""
+    if not hasattr(select, "poll"):
+        # eventlet removes it. Unlike the system's select(), its own takes descriptors above 1023.
+        return {
+            peer.fileno() for some in select.select(readers, writers, [], seconds) for peer in some
+        }
+    poll = select.poll()
+    for peer in readers:
+        poll.register(peer, select.POLLIN)
+    for peer in writers:
+        poll.register(peer, select.POLLOUT | (select.POLLIN if peer in readers else 0))
+    return set(dict(poll.poll(1000 * seconds)))
 
 
 class Connection:
@@ -121,7 +142,7 @@ class Connection:
         deadline = monotonic() + CONNECT_SECONDS
         fault = peer.connect_ex(target)
         if fault == EINPROGRESS:
-            while not self._waiter.wait(deadline - monotonic(), peer, select.POLLOUT):
+            while not self._waiter.wait(deadline - monotonic(), writers=[peer]):
                 if monotonic() >= deadline:
                     raise TimeoutError
             fault = peer.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
@@ -147,8 +168,7 @@ class Connection:
 
     def _read(self, seconds: float) -> bytes:
         assert self._socket is not None
-        events = select.POLLIN | (select.POLLOUT if self.backlog else 0)
-        if not self._waiter.wait(seconds, self._socket, events):
+        if not self._waiter.wait(seconds, [self._socket], [self._socket] if self.backlog else []):
             return b""
         try:
             data = self._socket.recv(READ_BYTES)
