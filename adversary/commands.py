@@ -1,7 +1,9 @@
 """The commands `attack` and `replay`."""
 
+import contextlib
 import importlib
 import logging
+import os
 import signal
 import tempfile
 from collections.abc import Callable
@@ -101,21 +103,31 @@ def attack(strategy: str, events: int, options: RunOptions) -> None:
 
 
 @click.command()
-@click.argument("file", type=click.Path(path_type=Path))
-@option("--site-column", required=True, metavar="NAME", help="Each value is a site.")
+@click.argument("file", type=click.Path(allow_dash=True))
+@option(
+    "--site-column",
+    required=True,
+    metavar="NAME",
+    help="Each value is a site. In JSON, host.name is a nested key.",
+)
 @option("--weight-column", metavar="NAME", help="How many events a row stands for.")
+@option("--skip-bad-rows", is_flag=True, help="Pass over rows that lack a site or a weight.")
 @option("--encoding", metavar="NAME", help="The file's encoding.  [default: detected]")
 @option("--delimiter", metavar="CHAR", help="The file's delimiter.  [default: detected]")
 @run_options
-def replay(
-    file: Path, site_column: str, weight_column: str | None, options: RunOptions, **form: str | None
-) -> None:
-    """Plays the rows of a CSV, TSV or JSON Lines file as events, and measures as `attack` does."""
+def replay(file: str, options: RunOptions, **form: Any) -> None:
+    """Plays the rows of a CSV, TSV or JSON file as events, and measures as `attack` does.
+
+    With - as FILE, it reads standard input.
+    """
+    path = None if file == "-" else Path(file)
     for output in options.outputs:
-        if output.exists() and file.exists() and output.samefile(file):
-            raise UsageError(f"writing {output} would destroy the log; name another file")
-    rows = read_events(file, site_column, weight_column, **form)
+        with contextlib.suppress(OSError):
+            if os.path.samestat(output.stat(), path.stat() if path else os.fstat(0)):
+                raise UsageError(f"writing {output} would destroy the log; name another file")
+    rows = read_events(path, **form)
     with tempfile.TemporaryDirectory(prefix="tallywire-") as scratch:
         with display.progress("rows read", None) as update:
-            workload = spool_log(rows, Path(scratch, "rows"), options.sites, update)
+            spool = Path(scratch, "rows")
+            workload = spool_log(rows, spool, options.sites, options.simulate, update)
         carry_out(workload, options, workload.sites)

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from adversary.local_cluster import MAX_SITES as MAX_REAL_SITES
 from adversary.run import Run, Steps
-from adversary.simulation import seed_for
+from adversary.simulation import MAX_SITES, seed_for
 from adversary.strategies import CHUNK_EVENTS, STRATEGIES
 from tallywire.errors import TallywireError
-
-MAX_SITE_VALUES = 4_096
 
 
 class Workload(Protocol):
@@ -53,20 +52,27 @@ class Replay:
 
 
 def spool_log(
-    rows: Iterable[tuple[str, int]], spool: Path, sites: int | None, on_rows: Callable[[int], None]
+    rows: Iterable[tuple[str, int]],
+    spool: Path,
+    sites: int | None,
+    simulated: bool,
+    on_rows: Callable[[int], None],
 ) -> Replay:
     """Gives each value a site of its own or, with `sites`, one chosen by a stable hash."""
-    numbers: dict[str, int] = {}
+    most = MAX_SITES if simulated else MAX_REAL_SITES
+    numbers: dict[str | bytes, int] = {}
 
     def number_of(value: str) -> int:
         if sites is not None:
-            digest = hashlib.blake2b(value.encode(errors="surrogatepass"), digest_size=8).digest()
-            return int.from_bytes(digest) % sites
-        if numbers.setdefault(value, len(numbers)) >= MAX_SITE_VALUES:
+            return int.from_bytes(_digest(value, 8)) % sites
+        # A long value is kept as its digest, so that the table stays small.
+        number = numbers.setdefault(value if len(value) < 100 else _digest(value, 16), len(numbers))
+        if number >= most:
+            other_mend = "" if simulated else f", or --simulate up to {MAX_SITES:,} sites"
             raise TallywireError(
-                f"the site column has over {MAX_SITE_VALUES} values; spread them with --sites K"
+                f"the site column has over {most:,} values; spread them with --sites K{other_mend}"
             )
-        return numbers[value]
+        return number
 
     total, read, weighted = 0, 0, False
     with spool.open("wb") as file:
@@ -77,6 +83,10 @@ def spool_log(
             read += len(pairs) // 2
             on_rows(read)
     return Replay(spool, total, sites or len(numbers) or 1, weighted)
+
+
+def _digest(value: str, size: int) -> bytes:
+    return hashlib.blake2b(value.encode(errors="surrogatepass"), digest_size=size).digest()
 
 
 def _chunks(pairs: Iterable[tuple[int, int]]) -> Iterator["array[int]"]:

@@ -1,4 +1,4 @@
-"""Reads the events of a CSV, TSV or JSON Lines file, however it was saved."""
+"""Reads the events of a CSV, TSV or JSON file, however it was saved."""
 
 from adversary.logs.events import read_events
 

@@ -32,9 +32,10 @@ class Columns:
         return [name for name in wanted if name_key(name) not in keys]
 
     def locate(self, names: Sequence[str]) -> tuple[int, int | None]:
-        """Gives the positions of the site and the weight."""
-        site = _position(self.site, names)
-        return site, None if self.weight is None else _position(self.weight, names)
+        """Gives the positions of the site and the weight, in names that lack neither."""
+        site = position(self.site, names)
+        assert site is not None, "the names lack the site's column"
+        return site, None if self.weight is None else position(self.weight, names)
 
 
 def no_column(wanted: str, names: Sequence[str]) -> str:
@@ -45,11 +46,11 @@ def no_column(wanted: str, names: Sequence[str]) -> str:
     return f"no column {shown(wanted)}; the columns are {listed}"
 
 
-def _position(wanted: str, names: Sequence[str]) -> int:
+def position(wanted: str, names: Sequence[str]) -> int | None:
     key = name_key(wanted)
     alike = [index for index, name in enumerate(names) if name_key(name) == key]
     if not alike:
-        raise Fault(no_column(wanted, names))
+        return None
     best = [index for index in alike if tidy(names[index]) == tidy(wanted)] or alike
     if len(best) > 1:
         raise Fault(

@@ -1,17 +1,14 @@
-"""Turns a file into text: unpacks gzip, and finds the encoding."""
+"""Turns a file into text: refuses other formats, and finds the encoding."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from pathlib import Path
 
-from adversary.logs.faults import Fault, FileFault
+from adversary.logs.faults import GIVE_A_LOG, FileFault
+from adversary.logs.unpacking import read_bytes
 from tallywire.errors import UsageError
-
-_CHUNK_BYTES = 1 << 16
 
 # Stands for bytes that the encoding lacks, so that the fault can be told with its line.
 UNDECODABLE = "\udc00"
@@ -30,6 +27,7 @@ _OTHER_FORMATS = (
     (rb"SQLite format 3\x00", "an SQLite database", _EXPORT),
     (rb"%PDF-", "a PDF document", _EXPORT),
     (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)", "an XML or HTML document", _EXPORT),
+    (rb"\x89PNG\r\n|\xff\xd8\xff|GIF8[79]a", "an image", GIVE_A_LOG),
     (rb"BZh\d1AY&SY", "packed with bzip2", _UNPACK),
     (rb"\xfd7zXZ", "packed with xz", _UNPACK),
     (rb"\x28\xb5\x2f\xfd", "packed with zstd", _UNPACK),
@@ -49,12 +47,12 @@ def check_encoding(encoding: str) -> str:
     return codecs.lookup(encoding).name
 
 
-def read_text(path: Path, encoding: str | None) -> Generator[str, None, None]:
+def read_text(path: Path | None, encoding: str | None) -> Generator[str, None, None]:
     """Yields the text in pieces, with every kind of line end as a line feed.
 
     Where nothing tells the encoding, bytes that are not UTF-8 come as surrogate escapes.
     """
-    chunks = _read_bytes(path)
+    chunks = read_bytes(path)
     head = next(chunks, b"")
     _refuse_other_formats(head)
     encoding = _find_encoding(head, encoding)
@@ -69,20 +67,6 @@ def read_text(path: Path, encoding: str | None) -> Generator[str, None, None]:
         yield decoder.decode(b"", final=True)
     except UnicodeError:
         raise FileFault(f"the file is not in {encoding}; give the right --encoding") from None
-
-
-def _read_bytes(path: Path) -> Iterator[bytes]:
-    try:
-        with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            while chunk := stream.read(_CHUNK_BYTES):
-                yield chunk
-    except EOFError:
-        raise Fault("the gzip data is cut short; copy or download the file again") from None
-    except (gzip.BadGzipFile, zlib.error) as error:
-        raise Fault(f"the gzip data is damaged ({error}); copy or download it again") from None
-    except OSError as error:
-        raise FileFault(f"cannot be read ({error.strerror}); give a readable file") from None
 
 
 def _refuse_other_formats(head: bytes) -> None:

@@ -1,29 +1,39 @@
 """Picks the reader for a file, and makes the checks that all formats share."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
 from adversary.logs.columns import Columns, name_key
 from adversary.logs.decoding import check_encoding
-from adversary.logs.faults import Fault, FileFault
+from adversary.logs.faults import Fault, FileFault, MissingValue, Row
 from adversary.logs.header import check_delimiter
-from adversary.logs.json_lines import is_json, json_events
+from adversary.logs.json_lines import is_json_lines, line_records
+from adversary.logs.json_records import row_of
+from adversary.logs.json_stream import JsonStream, is_json_stream
 from adversary.logs.lines import Lines
-from adversary.logs.table import table_events
+from adversary.logs.table import table_rows
+from adversary.logs.text import Text
 from adversary.logs.weights import MAX_TOTAL
-from tallywire.errors import UsageError
+from tallywire.errors import TallywireError, UsageError
+
+_log = logging.getLogger(__name__)
 
 
 def read_events(
-    path: Path,
+    path: Path | None,
     site_column: str,
     weight_column: str | None = None,
     *,
     encoding: str | None = None,
     delimiter: str | None = None,
+    skip_bad_rows: bool = False,
 ) -> Iterator[tuple[str, int]]:
     """Streams each row's site value and weight, which is 1 without a weight column.
+
+    Without a path, it reads standard input. `skip_bad_rows` passes over the rows that lack
+    a site or a weight, and logs how many.
 
     A fault may show only at the end of the file, so read it through before acting on it.
     """
@@ -31,29 +41,49 @@ def read_events(
         if name is not None and not name_key(name):
             raise UsageError(f"{flag} is empty; give it the name of a column")
     return _events(
-        path,
+        Text(path, None if encoding is None else check_encoding(encoding)),
         Columns(site_column, weight_column),
-        None if encoding is None else check_encoding(encoding),
         None if delimiter is None else check_delimiter(delimiter),
+        skip_bad_rows,
     )
 
 
 def _events(
-    path: Path, columns: Columns, encoding: str | None, delimiter: str | None
+    text: Text, columns: Columns, delimiter: str | None, skip_bad_rows: bool
 ) -> Iterator[tuple[str, int]]:
-    with closing(Lines(path, encoding)) as lines:
+    lines = Lines(text)
+    reader: Lines | JsonStream = lines
+    read = skipped = total = 0
+    first_skipped = ""
+    with closing(text):
         try:
-            if delimiter is None and is_json(lines):
-                events = json_events(lines, columns)
+            rows: Iterator[Row]
+            if delimiter is None and is_json_stream(text):
+                reader = JsonStream(text)
+                rows = (row_of(record, columns) for record in reader)
+            elif delimiter is None and is_json_lines(lines):
+                rows = (row_of(record, columns) for record in line_records(lines))
             else:
-                events = table_events(lines, columns, delimiter)
-            event, total = None, 0
-            for event in events:
-                total += event[1]
+                rows = table_rows(lines, columns, delimiter)
+            for row in rows:
+                read += 1
+                if isinstance(row, MissingValue):
+                    if not skip_bad_rows:
+                        raise Fault(f"{row} (--skip-bad-rows passes over such rows)")
+                    skipped += 1
+                    first_skipped = first_skipped or row.told(text.name, reader.place)
+                    continue
+                total += row[1]
                 if total > MAX_TOTAL:
                     raise Fault(f"the total passes {MAX_TOTAL:,}; use a larger unit of weight")
-                yield event
-            if event is None:
-                raise FileFault("the file has a header but no rows; give one with events")
+                yield row
+            if not read:
+                holds = "a header" if reader is lines else "an array"
+                raise FileFault(f"the file has {holds} but no rows; give one with events")
         except Fault as fault:
-            raise fault.in_file(path, lines.number) from None
+            raise TallywireError(fault.told(text.name, reader.place)) from None
+    if skipped == read:
+        raise TallywireError(f"{first_skipped} (every row lacks a site or a weight)")
+    if skipped:
+        share = f"{skipped:,} of {read:,} rows"
+        _log.warning("skipped %s that lack a site or a weight; first at %s", share, first_skipped)

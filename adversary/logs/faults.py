@@ -1,24 +1,30 @@
 """What is wrong with a file, told with its place."""
 
-from pathlib import Path
-
-from tallywire.errors import TallywireError
 from tallywire.names import printable
+
+GIVE_A_LOG = "give a CSV, TSV or JSON file"
 
 _SHOWN_CHARS = 60
 
 
 class Fault(Exception):
-    """A cause and its mend. One without a line is about the line that was read last."""
+    """A cause and its mend. One without a line is about the place that was read last."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause)
         self.line = line
 
-    def in_file(self, path: Path, line_read: int) -> TallywireError:
-        line = line_read if self.line is None else self.line
-        place = f"{path}, line {line}" if line else str(path)
-        return TallywireError(printable(f"{place}: {self}"))
+    def told(self, file: str, place_read: str) -> str:
+        place = place_read if self.line is None else self.line and f"line {self.line}"
+        return printable(f"{file}, {place}: {self}" if place else f"{file}: {self}")
+
+
+class MissingValue(Fault):
+    """A row has no site or no weight. The rows after it can still be read."""
+
+
+# What a reader yields for each row: its site and weight, or why it has none.
+Row = tuple[str, int] | MissingValue
 
 
 class FileFault(Fault):

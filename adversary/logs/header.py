@@ -7,7 +7,7 @@ from itertools import islice
 
 from adversary.logs.cells import is_blank, is_prose, split_literally, split_row
 from adversary.logs.columns import Columns, no_column
-from adversary.logs.faults import Fault, FileFault
+from adversary.logs.faults import GIVE_A_LOG, Fault, FileFault, shown
 from adversary.logs.lines import Lines
 from tallywire.errors import UsageError
 
@@ -15,6 +15,9 @@ MAX_HEADER_LINE = 100
 
 _DELIMITERS = ",\t;|"
 _EXCEL_SEP_LINE = re.compile(r'"?sep=([^"])"?[,;\t ]*', re.IGNORECASE)
+_NUMBER = re.compile(r"\d[\d.:/ TZ+-]*")
+# The marks of a program's log or of prose: a time, key=value, or a sentence.
+_NO_NAME = re.compile(r"\d:\d\d|\w=\S|^\s*+(\S++\s++){7}\S")
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ def take_header(lines: Lines, columns: Columns, delimiter: str | None) -> Header
         else:
             passed.append(reading)
     if header is None:
-        raise _not_found(passed, columns, lines)
+        raise _not_found(passed, columns, lines, top)
     if passed and _is_among_rows(header, passed, top):
         raise Fault(
             f"{no_column(columns.missing_from(passed[0].names)[0], passed[0].names)}; "
@@ -109,15 +112,41 @@ def _is_among_rows(header: Header, passed: list[Header], top: list[str]) -> bool
     )
 
 
-def _not_found(readings: list[Header], columns: Columns, lines: Lines) -> Fault:
+def _not_found(readings: list[Header], columns: Columns, lines: Lines, top: list[str]) -> Fault:
     if not readings:
         if any(line.strip(_DELIMITERS + ' "') for line in islice(lines, MAX_HEADER_LINE, None)):
             return FileFault(f"no header in the first {MAX_HEADER_LINE} lines; move it to the top")
         return FileFault("the file is empty; give one with a header and rows")
-    likeliest = max(readings, key=lambda it: (-len(columns.missing_from(it.names)), it.named))
+    tables = [it for at, it in enumerate(readings) if _may_head(it, readings[at + 1 :], at == 0)]
+    asked = len(columns.missing_from([]))
+    candidates = [it for it in readings if len(columns.missing_from(it.names)) < asked] or tables
+    if not candidates:
+        first = shown(top[readings[0].start])
+        return FileFault(
+            f"the file is no table: it starts with {first}, and has no header above rows of "
+            f"equal width; {GIVE_A_LOG}, or name its --delimiter"
+        )
+    likeliest = max(candidates, key=lambda it: (-len(columns.missing_from(it.names)), it.named))
     cause = no_column(columns.missing_from(likeliest.names)[0], likeliest.names)
-    if lines.guessed_code_page and not "".join(likeliest.names).isascii():
+    if lines.text.guessed_code_page and not "".join(likeliest.names).isascii():
         cause += "; if these look garbled, give --encoding"
     elif likeliest.named == 1:
         cause += f"; check --delimiter, and that the header is in the first {MAX_HEADER_LINE} lines"
+    elif any(_NUMBER.fullmatch(name.strip()) for name in likeliest.names):
+        cause += "; if these are values, add a header line above them"
     return Fault(cause, likeliest.start + 1)
+
+
+def _may_head(reading: Header, below: list[Header], is_first: bool) -> bool:
+    """Says whether a line reads as names, with rows below it. It only chooses an error's words."""
+    if reading.named == 1:
+        return is_first and all(it.named == 1 and _reads_as_names(it) for it in (reading, *below))
+    rows = sum(
+        it.delimiter == reading.delimiter and len(it.names) >= reading.named >= it.named
+        for it in below
+    )
+    return _reads_as_names(reading) and (2 * rows > len(below) or (is_first and not below))
+
+
+def _reads_as_names(reading: Header) -> bool:
+    return 2 * sum(1 for name in reading.names if _NO_NAME.search(name)) < reading.named

@@ -1,38 +1,29 @@
 """Numbered lines of bounded length, with a way to look ahead."""
 
-import functools
-import logging
-import re
 from collections import deque
 from collections.abc import Iterator
-from pathlib import Path
 
-from adversary.logs.decoding import UNDECODABLE, read_text
 from adversary.logs.faults import Fault
-from tallywire.names import printable
+from adversary.logs.text import Text
 
 MAX_LINE_CHARS = 1_000_000
 
-_log = logging.getLogger(__name__)
-
-_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
-# Windows reads the five bytes that its code page leaves out as Latin-1.
-_AS_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
-    for byte in range(0x80, 0x100)
-}
+# Markdown's mark round a block, which gets copied along with it.
+FENCE = "```"
 
 
 class Lines:
     """A file's lines without their ends. `number` is that of the last one taken."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, text: Text) -> None:
         self.number = 0
-        self.guessed_code_page = False
-        self._path = path
-        self._text = read_text(path, encoding)
+        self.text = text
         self._unfinished = ""
         self._ahead: deque[str] = deque()
+
+    @property
+    def place(self) -> str:
+        return f"line {self.number}" if self.number else ""
 
     def __iter__(self) -> Iterator[str]:
         ahead = self._ahead
@@ -55,18 +46,15 @@ class Lines:
             self._ahead.popleft()
         self.number += count
 
-    def close(self) -> None:
-        self._text.close()
-
     def _read_more(self) -> bool:
-        for piece in self._text:
-            *lines, self._unfinished = (self._unfinished + self._checked(piece)).split("\n")
+        for piece in self.text:
+            *lines, self._unfinished = (self._unfinished + piece).split("\n")
             # A piece is far shorter than the limit, so only a line begun earlier can pass it.
             if len(lines[0] if lines else self._unfinished) > MAX_LINE_CHARS:
                 raise Fault(
                     f"the line is longer than {MAX_LINE_CHARS:,} characters; "
-                    "write one event a line",
-                    self._line_after(""),
+                    "write one event a line, or give a JSON array of them",
+                    self.number + len(self._ahead) + 1,
                 )
             if lines:
                 self._ahead.extend(lines)
@@ -76,33 +64,3 @@ class Lines:
         if last:
             self._ahead.append(last)
         return bool(last)
-
-    def _checked(self, piece: str) -> str:
-        for mark, cause in (
-            ("\0", "the file holds binary data (a zero byte); give a CSV, TSV or JSON Lines file"),
-            (UNDECODABLE, "some bytes do not fit the encoding; mend them, or check --encoding"),
-        ):
-            if mark in piece:
-                raise Fault(cause, self._line_after(piece.partition(mark)[0]))
-        if piece.isascii():
-            return piece
-        if escaped := _ESCAPED_BYTE.search(piece):
-            if not self.guessed_code_page:
-                _warn_once(self._path, self._line_after(piece[: escaped.start()]))
-            self.guessed_code_page = True
-            piece = piece.translate(_AS_WINDOWS_1252)
-        # Files that were joined have byte-order marks in the middle too.
-        return piece.replace("\ufeff", "")
-
-    def _line_after(self, text: str) -> int:
-        return self.number + len(self._ahead) + text.count("\n") + 1
-
-
-# A replay reads its file more than once.
-@functools.lru_cache(maxsize=1)
-def _warn_once(path: Path, line: int) -> None:
-    _log.warning(
-        "%s, line %d: not UTF-8, so read as Windows-1252; give --encoding for another code page",
-        printable(str(path)),
-        line,
-    )

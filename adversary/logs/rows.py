@@ -8,7 +8,7 @@ from itertools import chain
 from adversary.logs.cells import is_blank, is_prose, line_splitter, split_literally, split_row
 from adversary.logs.faults import Fault, shown
 from adversary.logs.header import Header
-from adversary.logs.lines import Lines
+from adversary.logs.lines import FENCE, Lines
 from adversary.logs.weights import is_weight
 
 _RULE = re.compile(r"[\s|+:,;]*[-=]{3}[-=\s|+:,;]*")
@@ -38,7 +38,7 @@ class Rows:
                 start = lines.number
                 if '"' in line:
                     cells = self._split_quoted(line)
-                if is_blank(cells):
+                if is_blank(cells) or (line == FENCE and self._width > 1):
                     continue
                 self._check_width(cells, usual, line, start)
                 usual = usual or len(cells)

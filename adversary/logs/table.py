@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from adversary.logs.cells import is_blank
 from adversary.logs.columns import Columns, name_key, tidy
-from adversary.logs.faults import Fault, shown
+from adversary.logs.faults import Fault, MissingValue, Row, shown
 from adversary.logs.header import take_header
 from adversary.logs.lines import Lines
 from adversary.logs.rows import Rows
@@ -30,15 +30,14 @@ _FOOTER_LABEL = re.compile(
 )
 
 
-def table_events(
-    lines: Lines, columns: Columns, delimiter: str | None
-) -> Iterator[tuple[str, int]]:
+def table_rows(lines: Lines, columns: Columns, delimiter: str | None) -> Iterator[Row]:
     header = take_header(lines, columns, delimiter)
     site_at, weight_at = columns.locate(header.names)
     names = _keys(header.names)
     sites: dict[str, str] = {}
     before_last: list[str] = []
     last: list[str] = []
+    site_above = ""
     last_line = weight = total = weighted_rows = 0
 
     for cells in Rows(lines, header, site_at, weight_at):
@@ -51,8 +50,15 @@ def table_events(
                     continue
             elif len(sites) < _REMEMBERED_SITES and len(value) <= _REMEMBERED_CHARS:
                 sites[value] = site
-            _check_site(site, columns.site, cells, last[site_at] if last else "")
-        weight = 1 if weight_at is None else parse_weight(cells[weight_at])
+            _refuse_total(site, cells, site_above)
+        site_above = site
+        try:
+            if not site:
+                raise MissingValue(f"the site {shown(columns.site)} is empty; fill it in")
+            weight = 1 if weight_at is None else parse_weight(cells[weight_at])
+        except MissingValue as missing:
+            yield missing
+            continue
         total += weight
         weighted_rows += weight > 0
         before_last, last, last_line = last, cells, lines.number
@@ -90,14 +96,13 @@ def _repeats_header(cells: list[str], names: list[str]) -> bool:
     return False
 
 
-def _check_site(site: str, column: str, cells: list[str], site_above: str) -> None:
+def _refuse_total(site: str, cells: list[str], site_above: str) -> None:
     if not site:
         for cell in cells:
             if _FOOTER_LABEL.fullmatch(cell.strip()):
                 raise _sums_up(cell)
-        raise Fault(f"the site {shown(column)} is empty; fill it in, or delete the row")
     # A spreadsheet labels a subtotal with the value above it, as in "Oslo Total".
-    if _TOTAL_LABEL.fullmatch(site.removeprefix(site_above.strip() + " ")):
+    if _TOTAL_LABEL.fullmatch(site.removeprefix(site_above + " ")):
         raise _sums_up(site)
 
 

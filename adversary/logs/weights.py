@@ -3,7 +3,7 @@
 import re
 from decimal import Decimal, InvalidOperation
 
-from adversary.logs.faults import Fault, shown
+from adversary.logs.faults import Fault, MissingValue, shown
 
 MAX_TOTAL = 2**63 - 1
 
@@ -12,6 +12,12 @@ _PLAIN = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(
     r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<mark>[.,'\u2019 \xa0\u2009\u202f])(\d\d(?P=mark))*"
     r"\d{3}((?P=mark)\d{3})*)((?!(?P=mark))[.,](?P<fraction>\d*))?"
+)
+# How web servers, databases, spreadsheets and data frames write that there is no value.
+_NO_VALUE = re.compile(
+    r"[-\u2010-\u2015\u2212]+|[.?]|\\N|[#<(]?(n/?a|n\.a\.|nan|null|nil|none|undefined)[>)]?"
+    r"|#(DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?",
+    re.IGNORECASE,
 )
 # Excel saves numbers of twelve digits or more as it shows them, with six digits at most.
 _ROUNDED = re.compile(r"\d[.,]\d{1,5}E\+1[1-8]")
@@ -23,7 +29,9 @@ def parse_weight(text: str) -> int:
         return int(text)
     text = text.strip()
     if not text:
-        raise Fault("the weight is empty; write 0 for none, or delete the row")
+        raise MissingValue("the weight is empty; write 0 for none")
+    if _NO_VALUE.fullmatch(text):
+        raise MissingValue(f"the weight {shown(text)} is not a whole number; write 0 for none")
     if _AMBIGUOUS.fullmatch(text):
         raise Fault(
             f"the weight {shown(text)} is ambiguous, as {text[-4]!r} can mark thousands or "

@@ -2,6 +2,8 @@ import bz2
 import gzip
 import lzma
 import os
+import select
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import pytest
 
 from adversary.logs import read_events
 from tallywire.errors import TallywireError, UsageError
+from tests.support.processes import eventually
 
 TABLE = "site,bytes\nZürich,12\nKöln €,5\n"
 RECORDS = '{"site": "Zürich", "bytes": 12}\n{"site": "Köln €", "bytes": 5}\n'
@@ -45,7 +48,7 @@ def test_characters_and_line_ends_survive_the_edges_of_chunks(read, refusal):
 
 
 def test_windows_1252_is_assumed_with_one_warning(read, caplog):
-    assert read(TABLE.encode("cp1252")) == read(TABLE.encode("cp1252")) == EVENTS
+    assert read((TABLE * 3_000).encode("cp1252")) == EVENTS * 3_000
     [warning] = caplog.messages
     assert "line 2: not UTF-8" in warning
 
@@ -78,6 +81,7 @@ BAD_FILES = {
     "spreadsheet": b"PK\x03\x04\x14\x00",
     "Excel workbook": b"\xd0\xcf\x11\xe0\xa1\xb1",
     "HTML": b"<!DOCTYPE html><p>Not found",
+    "an image": b"\x89PNG\r\n\x1a\n\0",
     "bzip2": bz2.compress(b"site"),
     "xz": lzma.compress(b"site", preset=0),
     "binary data": bytes(range(256)),
@@ -113,6 +117,29 @@ def test_a_pipe_can_be_read():
     try:
         assert list(read_events(Path(f"/dev/fd/{reading}"), "site", "bytes")) == EVENTS
     finally:
+        os.close(reading)
+
+
+def test_standard_input_may_trickle_and_be_set_not_to_wait():
+    reading, writing = os.pipe()
+    os.set_blocking(reading, False)
+
+    def trickle():
+        for byte in PACKED:
+            os.write(writing, bytes([byte]))
+            eventually(lambda: not select.select([reading], [], [], 0)[0], 5, pause_seconds=0.001)
+        os.close(writing)
+
+    saved = os.dup(0)
+    os.dup2(reading, 0)
+    writer = threading.Thread(target=trickle)
+    writer.start()
+    try:
+        assert list(read_events(None, "site", "bytes")) == EVENTS
+    finally:
+        writer.join()
+        os.dup2(saved, 0)
+        os.close(saved)
         os.close(reading)
 
 

@@ -40,9 +40,28 @@ def test_a_bad_record_is_refused_with_its_line(refusal, line, cause):
     assert refusal(FIRST + line).startswith(f"line 2: {cause}")
 
 
-@pytest.mark.parametrize("content", [f"[\n{FIRST}]", f"[{FIRST.strip()}]", '{\n"site": "a"\n}'])
-def test_a_json_document_is_told_from_json_lines(refusal, content):
-    assert refusal(content).endswith("write one JSON object a line")
+@pytest.mark.parametrize(
+    "record",
+    [
+        '{"host": {"os": {"name": "a"}}}',
+        '{"host.os.name": "a", "host": {"os": {"name": "b"}}}',
+        '{"host.os": {"name": "a"}}',
+        '{"host.os": {"kind": "b"}, "Host": {"OS.name": "a"}}',
+    ],
+)
+def test_a_dotted_name_finds_a_key_however_it_is_nested(read, record):
+    assert read(record, "host.os.name", None) == [("a", 1)]
+
+
+def test_a_dotted_name_serves_for_weights_and_for_places_in_arrays(read):
+    assert read('{"via": ["a", "b"], "body": {"n": 7}}', "via.1", "body.n") == [("b", 7)]
+
+
+def test_a_wrong_name_is_answered_with_the_nested_ones(refusal):
+    record = '{"host": {"name": "a", "ip": "b"}, "bytes": 1}'
+    assert "the columns are host.name, host.ip, bytes" in refusal(record, "host.nmae")
+    assert "is an object; name a key inside it, such as 'host.name'" in refusal(record, "host")
+    assert "both named 'a'" in refusal('{"host": {"a": 1, "a": 2}}', "host.a")
 
 
 def test_a_damaged_first_record_is_no_title(refusal):

@@ -14,6 +14,7 @@ SAME_TABLE = {
     "semicolons": "site;bytes;a,b\na;12,0;x,y\nb;5;z\n",
     "tabs": "site\tbytes\na\t12\nb\t5\n",
     "bars and a rule": "| site | bytes |\n|---|---|\n| a | 12 |\n| b | 5 |\n",
+    "from Markdown": "```csv\nsite,bytes\na,12\nb,5\n```\n",
     "sep line": "sep=:\nsite:bytes\na:12\nb:5\n",
     "blank rows": '\n,\nsite,bytes\n\na,12\n , \n,,,\n"",""\nb,5\n\n',
     "title": "Traffic, May 2024\nsite,bytes\na,12\nb,5\n",
@@ -86,6 +87,26 @@ def test_a_quoted_cell_has_a_limit(refusal):
 
 def test_a_value_is_not_taken_for_a_missing_header(refusal):
     assert "no column 'site'" in refusal("kind,id,n\nuser,1,2\nsite,2,3\nuser,3,4\n", weight=None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '::1 - - [01/Jan/2024:00:00:00 +0000] "GET /" 200 12 "(KHTML, like Gecko)"\n' * 3,
+        "[2024-01-01 10:00:00,123] INFO started\n" * 3,
+        "time=1 site=a bytes=2\n",
+        "Dear all,\n\nThe figures that you asked for will follow in a day or two.\n",
+        "import a, b\nimport c\n\nprint(a)\nprint(b)\n",
+    ],
+)
+def test_a_file_that_is_no_table_is_called_so(refusal, content):
+    assert refusal(content).startswith(f"the file is no table: it starts with '{content[:9]}")
+
+
+def test_a_table_with_other_columns_is_still_a_table(refusal):
+    for content in ("a,b\n", "Title\na;b\n1;2\n", "a,b,c\n1,,\n2,3,4\nEnd\n", "a\nx y\nz\n"):
+        assert "no column 'site'; the columns are a" in refusal(content), content
+    assert refusal("2024-05-01 10:00,web,1\n" * 3).endswith("add a header line above them")
 
 
 def test_one_column_needs_no_separator(read, refusal):
