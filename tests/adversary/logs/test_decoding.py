@@ -143,9 +143,14 @@ def test_standard_input_may_trickle_and_be_set_not_to_wait():
         os.close(reading)
 
 
-def test_a_file_is_never_held_in_memory(tmp_path):
+@pytest.mark.parametrize(
+    ("start", "row", "end"),
+    [("site\n", "%02000d\n", ""), ("[", '{"site": "%02000d"},', "]")],
+    ids=["table", "array on one line"],
+)
+def test_a_file_is_never_held_in_memory(tmp_path, start, row, end):
     path = tmp_path / "log"
-    path.write_text("site\n" + "".join(f"{row:02000}\n" for row in range(4000)))
+    path.write_text(start + "".join(row % number for number in range(4000)) + end)
     tracemalloc.start()
     try:
         assert sum(1 for _ in read_events(path, "site")) == 4000

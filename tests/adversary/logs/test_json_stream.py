@@ -1,11 +1,8 @@
 import json
-import tracemalloc
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
-from adversary.logs import read_events
 
 A, B = '{"site": "a", "bytes": 12}', '{"site": "b", "bytes": 5}'
 CHUNK = 1 << 16
@@ -76,15 +73,3 @@ def test_a_table_may_start_with_a_bracket(read):
     assert (
         read("[time],site,bytes\n1,a,12\n") == read("[1] Traffic\nsite,bytes\na,12") == [("a", 12)]
     )
-
-
-def test_an_array_on_one_line_is_never_held_in_memory(tmp_path):
-    path = tmp_path / "log"
-    path.write_text(json.dumps([{"site": f"{row:02000}"} for row in range(4000)]))
-    tracemalloc.start()
-    try:
-        assert sum(1 for _ in read_events(path, "site")) == 4000
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert peak < path.stat().st_size / 8
