@@ -13,13 +13,14 @@ from urllib.parse import unquote
 
 import h2.config
 import h2.connection
+import h2.errors
 import h2.events
 import h2.exceptions
 import hpack
 from hpack.hpack import encode_integer
 
 from site_agent.transport.connection import Connection
-from site_agent.transport.flow import STREAM, WINDOW_BYTES, Flow
+from site_agent.transport.flow import WINDOW_BYTES, Flow
 from tallywire.errors import PeerError
 from tallywire.names import printable
 from tallywire.wire.address import Address
@@ -39,15 +40,18 @@ class CallEndedError(Exception):
 
 
 class _LiteralEncoder(hpack.Encoder):
-    """hpack's own would write the token to the application's debug log."""
+    """hpack's own would write the token to the application's debug log. See RFC 7541, 6."""
 
     def encode(self, headers: Any, huffman: bool = True) -> bytes:
-        block = bytearray()
-        for header in headers:
-            block.append(0x10)  # A literal that is never indexed (RFC 7541, 6.2.3).
-            for text in header:
-                block += encode_integer(len(text), 7) + text
-        return bytes(block)
+        block = b"\x20"  # Sets the table's size to 0, which suits whatever the peer allows.
+        for name, value in headers:
+            if name == b"authorization":
+                block += b"\x1f\x08"  # Never to be indexed; the name is 23 in the static table.
+            else:
+                # To be indexed. Otherwise nginx fails on the name when it refuses the stream.
+                block += b"\x40" + encode_integer(len(name), 7) + name
+            block += encode_integer(len(value), 7) + value
+        return block
 
 
 class Call:
@@ -61,6 +65,7 @@ class Call:
         self._connection = connection
         self._http = h2.connection.H2Connection(h2.config.H2Configuration())
         self._http.encoder = _LiteralEncoder()
+        self._headers: list[tuple[bytes, bytes]] = []
         self._flow = Flow()
         self._initial_window = WINDOW_BYTES
         self._unsent = bytearray()
@@ -73,8 +78,13 @@ class Call:
         """Whether everything that was written has left."""
         return not (self._unsent or self._connection.backlog)
 
+    @property
+    def draining(self) -> bool:
+        """Whether the peer has asked for a new connection. The call goes on for the time being."""
+        return self._flow.draining
+
     def open(self, address: Address, security: Security, path: str) -> None:
-        self._connection.open(address, security)
+        """Does not wait for the peer's settings, so `write` may follow in the same round trip."""
         self._http.initiate_connection()
         headers = [
             (":method", "POST"),
@@ -86,8 +96,9 @@ class Call:
             *security.metadata,
         ]
         # As bytes, since h2 4.1 hands text to the encoder as it is.
-        self._http.send_headers(STREAM, [(k.encode(), v.encode()) for k, v in headers])
-        self._connection.send(self._http.data_to_send())
+        self._headers = [(name.encode(), value.encode()) for name, value in headers]
+        self._http.send_headers(self._flow.stream, self._headers)
+        self._connection.open(address, security, self._http.data_to_send())
         self._silent_at = monotonic() + PING_TIMEOUT_SECONDS
 
     def write(self, messages: Iterable[bytes]) -> None:
@@ -103,15 +114,12 @@ class Call:
                 if self.has_room:
                     seconds = 0  # More may have gathered meanwhile.
             data = self._connection.receive(min(seconds, self._silent_at - monotonic()))
-            if not self.heard and data.startswith(b"HTTP/"):
-                raise PeerError("it speaks HTTP, not gRPC; give the address of --listen")
             if data:
                 self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
                 yield from self._on_data(data)
             elif monotonic() >= self._silent_at:
                 self._ping()
         except h2.exceptions.ProtocolError:
-            # That includes whatever follows a GOAWAY, which h2 does not expect.
             if self.heard:
                 raise ConnectionResetError from None
             raise PeerError("it does not speak gRPC; check the address") from None
@@ -153,9 +161,14 @@ class Call:
             if not self.accepted and self._proof not in headers:
                 raise CallEndedError("is some other service; check the address")
             self.accepted = True
-        elif isinstance(
-            event, h2.events.StreamEnded | h2.events.StreamReset | h2.events.ConnectionTerminated
-        ):
+        elif isinstance(event, h2.events.StreamReset):
+            # nginx with a small window refuses a stream that began before its settings were
+            # acknowledged. By now they are, and a refused stream has had no effect.
+            refused = event.error_code == h2.errors.ErrorCodes.REFUSED_STREAM and not self.accepted
+            if not (refused and self._flow.restart(self._unsent)):
+                raise ConnectionResetError
+            self._http.send_headers(self._flow.stream, self._headers)
+        elif isinstance(event, h2.events.StreamEnded | h2.events.ConnectionTerminated):
             raise ConnectionResetError
 
     def _whole_messages(self) -> Iterator[bytes]:
@@ -177,23 +190,17 @@ def _text(data: bytes | str) -> str:
 
 
 def _check_status(headers: dict[str, str]) -> None:
+    """What a proxy says is a failure of the connection, whose text the table of causes knows."""
     status = headers.get("grpc-status")
+    details = printable(unquote(headers.get("grpc-message", f"gRPC status {status}"))[:400])
     if status is None:
-        http_status = headers.get(":status", "200")
-        if http_status in ("502", "503", "504"):
-            raise CallEndedError(
-                f"does not answer its proxy (HTTP status {http_status}); "
-                "check that it is running, and the proxy's TLS"
-            )
-        if http_status != "200":
-            shown = printable(http_status[:10])
-            raise CallEndedError(f"answered with HTTP status {shown}; check the address")
+        if (http_status := headers.get(":status", "200")) != "200":
+            raise ConnectionError(f"HTTP status: {printable(http_status[:10])}")
     elif status in (_CANCELLED, _UNAVAILABLE):
-        raise ConnectionResetError
+        raise ConnectionResetError(details)
     elif status == _OK:
         raise CallEndedError("ended the stream")
     elif status == _UNIMPLEMENTED:
         raise CallEndedError("does not serve sites; check the address")
     else:
-        details = unquote(headers.get("grpc-message", f"gRPC status {status}"))
-        raise CallEndedError(f"refused: {printable(details[:400])}")
+        raise CallEndedError(f"refused: {details}")

@@ -1,26 +1,24 @@
-"""A TCP connection, with or without TLS, that never blocks and that another thread can wake."""
+"""A connection to whichever of a name's addresses answers, which another thread can wake."""
 
 import contextlib
+import itertools
 import select
 import socket
 import ssl
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from errno import EINPROGRESS
-from os import strerror
 from time import monotonic
+from typing import Any
 
+from site_agent.transport.peer import NO_SIGPIPE, READ_BYTES, Peer
+from site_agent.transport.tls import client_context
 from tallywire.wire.address import Address
+from tallywire.wire.causes import hung_up, known_cause
 from tallywire.wire.security import Security
 
-CONNECT_SECONDS = 4.0
-READ_BYTES = 1 << 16
+HEAD_START_SECONDS = 0.25  # Of each address over the next (RFC 8305).
 MAX_WAIT_SECONDS = 3600.0  # poll() cannot be given an infinite time.
-# Only a peer that asks for answers without reading them brings the backlog this far.
-MAX_BACKLOG_BYTES = 1 << 20
-
-# The application may have put SIGPIPE back to its default, which ends the process.
-_NO_SIGPIPE = getattr(socket, "MSG_NOSIGNAL", 0)
 
 
 class Waiter:
@@ -36,7 +34,7 @@ class Waiter:
     def wake(self) -> None:
         """Takes no lock, so it is safe inside a signal handler."""
         with contextlib.suppress(OSError):
-            self._bell.send(b"!", _NO_SIGPIPE)
+            self._bell.send(b"!", NO_SIGPIPE)
 
     def wait(
         self,
@@ -78,139 +76,121 @@ def _ready(
 
 
 class Connection:
-    """Its failures are OSErrors."""
+    """Carries the bytes of HTTP/2. It is opened once, and its failures are OSErrors."""
 
     def __init__(self, waiter: Waiter, fork_lock: "threading.RLock") -> None:
         """It holds `fork_lock` inside the resolver and OpenSSL, which have locks of their own."""
         self.backlog = bytearray()  # What the socket has yet to take.
         self._waiter = waiter
         self._fork_lock = fork_lock
-        self._socket: socket.socket | None = None
-        self._tls: ssl.SSLObject | None = None
-        self._tls_in, self._tls_out = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._peers: list[Peer] = []  # Those in the race, and then the winner.
+        self._failures: list[tuple[bool, OSError]] = []  # Each with whether TCP had connected.
+        self._first_answer = b""
 
-    def open(self, address: Address, security: Security) -> None:
+    def open(self, address: Address, security: Security, greeting: bytes) -> None:
+        """Races the addresses, and sends each the greeting. The first to answer in HTTP/2 wins.
+
+        One that has no rival left need not answer first, which saves the caller a round trip.
+        """
         with self._fork_lock:
-            found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_STREAM)
-        for tried, (family, _, _, _, target) in enumerate(found, 1):
-            try:
-                self._connect(family, target)
-                break
-            except OSError:
-                self.close()
-                if tried == len(found):
-                    raise
-        if security.uses_tls:
-            self._shake_hands(address, security)
+            untried = _resolve(address)
+            context = client_context(security) if security.uses_tls else None
+        peers, next_at = self._peers, 0.0
+        while untried or peers:
+            failures = len(self._failures)
+            if untried and monotonic() >= next_at:
+                self._start(*untried.popleft(), address.host, context, greeting)
+                next_at = monotonic() + HEAD_START_SECONDS
+            elif winner := self._run(next_at if untried else monotonic() + MAX_WAIT_SECONDS):
+                return self._keep(winner)
+            if len(self._failures) > failures:
+                next_at = 0.0
+            if not untried and len(peers) == 1 and peers[0].greeted:
+                return self._keep(peers[0])
+        # An address that took the connection knows more than one that refused it.
+        raise max(self._failures, key=lambda failure: failure[0])[1]
 
     def send(self, data: bytes) -> None:
-        if self._tls is not None:
-            with self._fork_lock:
-                if data:
-                    self._tls.write(data)
-                data = self._tls_out.read()
-        self.backlog += data
-        if self.backlog:
-            assert self._socket is not None
-            with contextlib.suppress(BlockingIOError):
-                del self.backlog[: self._socket.send(self.backlog, _NO_SIGPIPE)]
-            if len(self.backlog) > MAX_BACKLOG_BYTES:
-                raise TimeoutError
+        self._peers[0].send(data)
 
     def receive(self, seconds: float) -> bytes:
         """Waits for data, for room to write or to be woken, and returns whatever has come."""
-        # The end of the handshake may have brought data with it.
-        data = b"" if self._tls_in.pending else self._read(seconds)
-        if self._tls is None:
+        if data := self._first_answer:
+            self._first_answer = b""
             return data
-        plain = b""
-        with self._fork_lock, contextlib.suppress(ssl.SSLWantReadError):
-            self._tls_in.write(data)
-            while part := self._tls.read(READ_BYTES):
-                plain += part
-        return plain
+        peer = self._peers[0]
+        sockets = [peer.socket]
+        if peer.has_unread or self._waiter.wait(seconds, sockets, sockets if self.backlog else ()):
+            return peer.receive()
+        return b""
 
     def close(self) -> None:
-        """Says nothing to the peer, so a forked child may close its copy."""
-        if self._socket is not None:
-            self._socket.close()
+        """Says nothing to the peers, so a forked child may close its copies."""
+        for peer in self._peers:
+            peer.socket.close()
 
-    def _connect(self, family: int, target: tuple[object, ...]) -> None:
-        peer = self._socket = socket.socket(family)
-        peer.setblocking(False)
-        peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        deadline = monotonic() + CONNECT_SECONDS
-        fault = peer.connect_ex(target)
-        if fault == EINPROGRESS:
-            while not self._waiter.wait(deadline - monotonic(), writers=[peer]):
-                if monotonic() >= deadline:
-                    raise TimeoutError
-            fault = peer.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-        if fault:
-            raise OSError(fault, strerror(fault))
-
-    def _shake_hands(self, address: Address, security: Security) -> None:
-        with self._fork_lock:
-            tls = _client_context(security).wrap_bio(
-                self._tls_in, self._tls_out, server_hostname=address.host
-            )
-        deadline = monotonic() + CONNECT_SECONDS
-        while True:
-            with self._fork_lock, contextlib.suppress(ssl.SSLWantReadError):
-                tls.do_handshake()
-                self._tls = tls
-                return
-            self.send(self._tls_out.read())
-            data = self._read(deadline - monotonic())
-            if not data and monotonic() >= deadline:
-                raise TimeoutError
-            self._tls_in.write(data)
-
-    def _read(self, seconds: float) -> bytes:
-        assert self._socket is not None
-        if not self._waiter.wait(seconds, [self._socket], [self._socket] if self.backlog else []):
-            return b""
+    def _start(
+        self, family: int, target: Any, host: str, context: ssl.SSLContext | None, greeting: bytes
+    ) -> None:
+        peer = None
         try:
-            data = self._socket.recv(READ_BYTES)
-        except BlockingIOError:
-            return b""
-        if not data:
-            raise ConnectionResetError
-        return data
+            with self._fork_lock:  # So that no child inherits a socket that is not listed.
+                peer = Peer(family, host, context, greeting, self._fork_lock)
+                self._peers.append(peer)
+            peer.connect(target)
+        except OSError as error:
+            self._failures.append((False, error))
+            if peer is not None:
+                self._drop(peer)
+
+    def _run(self, until: float) -> Peer | None:
+        """Waits once, takes each peer a step further, and returns one that has answered."""
+        peers = self._peers
+        ready = self._waiter.wait(
+            min(until, *(peer.deadline for peer in peers)) - monotonic(),
+            [peer.socket for peer in peers if peer.connected],
+            [peer.socket for peer in peers if peer.backlog or not peer.connected],
+        )
+        for peer in list(peers):
+            try:
+                if peer.socket.fileno() in ready:
+                    if not peer.greeted:
+                        peer.advance()
+                    if peer.greeted and (answer := peer.receive()):
+                        self._first_answer = answer
+                        return peer
+                    peer.send(b"")
+                if monotonic() >= peer.deadline:
+                    raise TimeoutError
+            except OSError as error:
+                self._failures.append((peer.connected, error))
+                self._drop(peer)
+        return None
+
+    def _keep(self, winner: Peer) -> None:
+        for peer in [peer for peer in self._peers if peer is not winner]:
+            self._drop(peer)
+        self.backlog = winner.backlog
+
+    def _drop(self, peer: Peer) -> None:
+        peer.socket.close()
+        self._peers.remove(peer)
 
 
-def _client_context(security: Security) -> ssl.SSLContext:
-    """Reads the files afresh, so that renewals take effect."""
-    security.ssl_context()  # For its plain words about a file that is missing or broken.
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.set_alpn_protocols(["h2"])
-    if security.tls_ca is None:
-        context.load_default_certs()
-    else:
-        context.load_verify_locations(security.tls_ca)
-    if security.tls_cert is not None:
-        context.load_cert_chain(security.tls_cert, security.tls_key, password="")
-    return context
+def _resolve(address: Address) -> deque[tuple[int, Any]]:
+    """The families take turns, so that a broken IPv6 costs one head start and not many."""
+    families: dict[int, list[tuple[int, Any]]] = {}
+    for family, _, _, _, target in socket.getaddrinfo(
+        address.host, address.port, type=socket.SOCK_STREAM
+    ):
+        families.setdefault(family, []).append((family, target))
+    return deque(filter(None, itertools.chain(*itertools.zip_longest(*families.values()))))
 
 
 def why_unreachable(error: OSError, security: Security, heard: bool) -> str:
     """The cause and the mend. `heard` says whether the peer had answered in HTTP/2."""
-    if isinstance(error, socket.gaierror):
-        return "its name does not resolve; check the address"
-    if isinstance(error, ConnectionRefusedError):
-        return "connection refused; start it, or check the address"
-    if isinstance(error, TimeoutError):
-        return "it does not answer; check the network"
-    if isinstance(error, ssl.SSLCertVerificationError):
-        if "mismatch" in error.verify_message:
-            return "its TLS certificate is for another name; connect by a name that it lists"
-        return f"its TLS certificate is not trusted ({error.verify_message}); check --tls-ca"
-    if isinstance(error, ssl.SSLError) and error.reason == "WRONG_VERSION_NUMBER":
-        return "it does not speak TLS; drop the TLS options, or give it a certificate"
-    if heard:
-        return "the connection was lost"
-    if not isinstance(error, ConnectionError | ssl.SSLError):
-        return f"{str(error.strerror).lower()}; check the address and the network"
-    if security.uses_tls:
-        return "it hung up during TLS; it may want a client certificate that its CA has signed"
-    return "it hung up at once; if it uses TLS, give --tls-ca for its certificate"
+    if cause := known_cause(error):
+        return cause
+    if heard or isinstance(error, ConnectionError | ssl.SSLError):
+        return hung_up(security.uses_tls, heard)
+    return f"{str(error.strerror).lower()}; check the address and the network"

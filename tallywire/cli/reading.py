@@ -7,6 +7,7 @@ import sys
 
 import click
 
+from tallywire.cli.follow import follow
 from tallywire.cli.options import connect_options, coordinator_option, json_option, option
 from tallywire.client import Client
 from tallywire.names import printable
@@ -79,7 +80,7 @@ def watch(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with client_for(coordinator, security) as client:
-            for reading in client.watch(counter):
+            for reading in follow(client, counter):
                 _show(reading, as_json)
                 if until is not None and reading.low >= until:
                     return

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import re
 from typing import Any
 
 import grpc
@@ -11,6 +12,7 @@ from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 from tallywire.errors import TallywireError, UnknownCounterError, UsageError
 from tallywire.names import printable
 from tallywire.wire.address import Address
+from tallywire.wire.causes import UnreachableError, hung_up, known_cause
 from tallywire.wire.security import Security
 
 MAX_MESSAGE_BYTES = 1 << 20
@@ -42,6 +44,13 @@ _OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),
 )
+
+# A proxy's own answer, and how grpc.aio reports a write to a connection that has just broken.
+_NOT_FROM_THE_PEER = re.compile(
+    r".*http2 header with status|stream timeout|Internal error from Core"
+)
+# How a proxy passes on the loss of its own connection.
+_STREAM_RESET = re.compile(r"Stream removed|Received RST_STREAM")
 
 
 def open_channel(address: Address, security: Security, api: Any = grpc) -> Any:
@@ -84,51 +93,21 @@ def explain(
     error: Any, address: Address, security: Security, peer: str = "coordinator"
 ) -> Exception:
     """Turns a grpc.RpcError into one of ours."""
-    code, details = error.code(), printable(error.details() or "")[:400]
-    who = f"the {peer} at {address}"
+    code, text = error.code(), error.details() or ""
+    details, who = printable(text)[:400], f"the {peer} at {address}"
     if code == grpc.StatusCode.NOT_FOUND:
         return UnknownCounterError(details)
-    # The second is how grpc.aio reports a write to a connection that has just broken.
-    if code == grpc.StatusCode.UNAVAILABLE or details == "Internal error from Core":
-        return TallywireError(f"cannot reach {who}: {_why_unreachable(details, security)}")
-    if code == grpc.StatusCode.DEADLINE_EXCEEDED:
-        return TallywireError(f"{who} did not answer in time; check that it is running")
-    if code == grpc.StatusCode.UNIMPLEMENTED:
-        return TallywireError(f"{who} does not serve this call; check the address, and --lab")
-    # The second is how a proxy passes on the loss of its own connection.
-    if code == grpc.StatusCode.CANCELLED or details.startswith("Stream removed"):
-        return TallywireError(f"the connection to {who} was closed")
     if code == grpc.StatusCode.INVALID_ARGUMENT:
         return UsageError(f"{who} refused: {details}")
+    if code == grpc.StatusCode.UNAVAILABLE or _NOT_FROM_THE_PEER.match(text):
+        # The address is left out, as a host may have any name, such as `timeout`.
+        cause = known_cause(text.replace(str(address), ""))
+        heard = "failed to connect" not in text.lower()
+        return UnreachableError(f"cannot reach {who}: {cause or hung_up(security.uses_tls, heard)}")
+    if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+        return UnreachableError(f"{who} did not answer in time; check that it is running")
+    if code == grpc.StatusCode.UNIMPLEMENTED:
+        return TallywireError(f"{who} does not serve this call; check the address, and --lab")
+    if code == grpc.StatusCode.CANCELLED or _STREAM_RESET.match(text):
+        return UnreachableError(f"the connection to {who} was closed")
     return TallywireError(f"{who} refused: {details}")
-
-
-def _why_unreachable(details: str, security: Security) -> str:
-    text = details.lower()
-
-    def mentions(*words: str) -> bool:
-        return any(word in text for word in words)
-
-    if mentions("status: 502", "status: 503", "status: 504"):
-        return "it does not answer its proxy; check that it is running, and the proxy's TLS"
-    if mentions("connection refused"):
-        return "connection refused; start it, or check the address"
-    if mentions("errors resolving", "dns resolution", "lookup failed"):
-        return "its name does not resolve; check the address"
-    if mentions("peer name", "hostname verification"):
-        return "its TLS certificate is for another name; connect by a name that it lists"
-    if mentions("certificate has expired"):
-        return "its TLS certificate is not trusted (certificate has expired); renew it"
-    if mentions("http1.x server", "alpn"):
-        return "it speaks HTTP, not gRPC; give the address of --listen, not that of --http"
-    if mentions("certificate_verify_failed", "certificate verify failed"):
-        return "its TLS certificate is not trusted; check --tls-ca"
-    if mentions("wrong_version_number", "wrong version number"):
-        return "it does not speak TLS; drop the TLS options, or give it a certificate"
-    if mentions("ping timeout", "keepalive", "timed out", "timeout"):
-        return "it does not answer; check the network"
-    if mentions("failed to connect"):
-        if security.uses_tls:
-            return "it hung up during TLS; it may want a client certificate that its CA has signed"
-        return "it hung up at once; if it uses TLS, give --tls-ca for its certificate"
-    return "the connection was lost"

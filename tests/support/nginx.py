@@ -21,10 +21,7 @@ http {{
     uwsgi_temp_path temp;
     scgi_temp_path temp;
     access_log logs/access.log combined;
-    server {{
-        listen {address} {listen};
-        {directives}
-    }}
+    {server}
 }}
 """
 
@@ -32,15 +29,24 @@ http {{
 def start_nginx(processes, folder, directives, listen=""):
     """Gives the process and its address."""
     address = free_address()
+    server = f"server {{\nlisten {address} {listen};\n{directives}\n}}"
+    return run_nginx(processes, folder, server, address), address
+
+
+def run_nginx(processes, folder, server, address):
     (folder / "logs").mkdir(mode=0o755)
-    config = CONFIG.format(address=address, listen=listen, directives=directives)
-    (folder / "nginx.conf").write_text(config)
+    (folder / "nginx.conf").write_text(CONFIG.format(server=server))
     nginx = processes.start([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"])
+    await_listener(nginx, address)
+    return nginx
+
+
+def await_listener(process, address):
     host, port = address.split(":")
 
     def listens():
+        assert process.popen.poll() is None, process.log
         with socket.socket() as probe:
             return probe.connect_ex((host, int(port))) == 0
 
-    eventually(listens, what=lambda: nginx.log)
-    return nginx, address
+    eventually(listens, what=lambda: process.log)

@@ -9,16 +9,20 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import h2.config
+import h2.connection
+import h2.events
 import pytest
 
 from site_agent.transport import call as calls
 from site_agent.transport.call import Call, CallEndedError
-from site_agent.transport.connection import Connection, Waiter
+from site_agent.transport.connection import Connection, Waiter, why_unreachable
 from tallywire import Client, Site
 from tallywire.errors import PeerError
 from tallywire.wire import channels
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
+from tests.site_agent.transport.calls import link
 from tests.support.processes import eventually, free_address
 
 
@@ -27,11 +31,11 @@ def flags_of(tls):
 
 
 @contextlib.contextmanager
-def calling(serve, security=Security()):  # noqa: B008
+def calling(serve, security=Security(), options=()):  # noqa: B008
     """A Call to a function that gets the requests and the context."""
     methods = {"Talk": grpc.stream_stream_rpc_method_handler(serve)}
     server = grpc.server(
-        ThreadPoolExecutor(1), [grpc.method_handlers_generic_handler("T", methods)]
+        ThreadPoolExecutor(1), [grpc.method_handlers_generic_handler("T", methods)], options=options
     )
     if security.uses_tls:
         ca, key, cert = security.pems()
@@ -74,6 +78,34 @@ def test_messages_larger_than_any_window_cross_whole_and_in_order(secure, tls):
         assert not call.has_room
         assert read(call, len(messages)) == messages
         assert call.has_room
+
+
+def test_a_grpcio_server_whose_header_table_has_the_size_0():
+    options = [(f"grpc.http2.hpack_table_size.{side}", 0) for side in ("decoder", "encoder")]
+    with calling(lambda requests, _: requests, options=options) as call:
+        call.write([b"echo"])
+        assert read(call, 1) == [b"echo"]
+
+
+def test_the_headers_suit_a_peer_that_holds_it_to_a_table_of_size_0_from_the_start():
+    server = h2.connection.H2Connection(h2.config.H2Configuration(client_side=False))
+    server.decoder.max_allowed_table_size = 0
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        with link(f"127.0.0.1:{listener.getsockname()[1]}", token="sesame"):
+            pass
+        with listener.accept()[0] as caller:
+            request = server.receive_data(caller.recv(4096, socket.MSG_WAITALL))[-1]
+    token = request.headers[-1]
+    assert token == (b"authorization", b"Bearer sesame") and not token.indexable
+
+
+def test_the_answer_of_envoy_without_a_backend_is_named():
+    def serve(requests, context):
+        context.abort(grpc.StatusCode.UNAVAILABLE, "no healthy upstream")
+
+    with calling(serve) as call, pytest.raises(OSError) as ending:
+        read(call, 1)
+    assert "does not answer its proxy" in why_unreachable(ending.value, Security(), heard=True)
 
 
 def test_a_message_over_the_limit_is_refused():

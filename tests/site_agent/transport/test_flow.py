@@ -1,6 +1,6 @@
 import pytest
 from h2.exceptions import ProtocolError
-from hyperframe.frame import DataFrame, Frame, PingFrame, WindowUpdateFrame
+from hyperframe.frame import DataFrame, Frame, GoAwayFrame, PingFrame, WindowUpdateFrame
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -80,3 +80,21 @@ def test_the_end_of_the_stream_reaches_h2_after_its_data():
 def test_impossible_frames_are_refused(raw):
     with pytest.raises(ProtocolError):
         list(Flow().receive(raw))
+
+
+@pytest.mark.parametrize(
+    ("last_stream", "error", "graceful"),
+    [(1, 0, True), (2**31 - 1, 0, True), (0, 0, False), (1, 2, False)],
+)
+def test_only_a_goaway_that_spares_the_stream_is_kept_from_h2(last_stream, error, graceful):
+    flow, raw = Flow(), GoAwayFrame(0, last_stream, error, b"why").serialize()
+    assert list(flow.receive(raw)) == ([] if graceful else [(False, raw)])
+    assert flow.draining == graceful
+
+
+def test_a_refused_stream_restarts_once_with_all_its_data_and_a_fresh_window():
+    flow, unsent = Flow(), bytearray(b"abcdef")
+    assert send_all(flow, unsent, initial_window=4) == b"abcd"
+    assert flow.restart(unsent)
+    assert flow.frame(unsent, 5) == DataFrame(3, b"abcde").serialize()
+    assert not flow.restart(unsent)
