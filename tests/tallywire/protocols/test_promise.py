@@ -132,16 +132,34 @@ def test_the_network_cannot_bias_the_estimate(error_of):
     assert standard_errors_from_zero(error_of) < 3
 
 
-def test_with_no_delay_the_estimate_is_one_step_low_on_average():
+def mean_steps_off(late_sites):
+    return mean_and_its_error([steps_off(seed, late_sites) for seed in range(150)])
+
+
+@pytest.fixture(scope="module")
+def baseline():
+    return mean_steps_off(late_sites=0)
+
+
+def test_with_no_delay_the_estimate_is_one_step_low_on_average(baseline):
     # Counts replace the estimate at a sample, and the events before the next one are unseen.
-    mean, error = mean_and_its_error([steps_off(seed, late_sites=0) for seed in range(150)])
+    mean, error = baseline
     assert mean == pytest.approx(-1, abs=3 * error)
     assert error < 0.2
 
 
+def adds_bias(late_sites, baseline):
+    """Whether the mean lies outside the span from the baseline to the truth.
+
+    Delay does move it towards the truth: counts that come late are not taken just at a sample.
+    """
+    (mean, error), (usual, usual_error) = mean_steps_off(late_sites), baseline
+    return not usual - 3 * math.hypot(error, usual_error) < mean < 3 * error
+
+
 @pytest.mark.parametrize("late_sites", [1, 3])
-def test_late_messages_add_no_bias_to_that(late_sites):
-    assert abs(statistics.mean(steps_off(seed, late_sites) for seed in range(150))) < 1
+def test_late_messages_add_no_bias_to_that(late_sites, baseline):
+    assert not adds_bias(late_sites, baseline)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +177,7 @@ def test_swapping_counts_in_one_by_one_would_bias_it(monkeypatch, method, error_
     assert standard_errors_from_zero(error_of, runs=100) > 5
 
 
-def test_dropping_samples_that_follow_a_count_would_bias_it(monkeypatch):
+def test_dropping_samples_that_follow_a_count_would_bias_it(monkeypatch, baseline):
     original = Books.add
 
     def forgetful(books, account, weight):
@@ -167,7 +185,7 @@ def test_dropping_samples_that_follow_a_count_would_bias_it(monkeypatch):
         account.on_top = 0
 
     monkeypatch.setattr(Books, "add", forgetful)
-    assert abs(statistics.mean(steps_off(seed, late_sites=1) for seed in range(50))) > 1
+    assert adds_bias(1, baseline)
 
 
 @pytest.mark.parametrize("coins", ["skip", "fresh"])
