@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from adversary import display
-from adversary.jobs import Job, in_parallel, simulated_result
+from adversary.jobs import Job, simulated_result
 from adversary.live import LiveTarget
 from adversary.local_cluster import LocalCluster
 from adversary.run import Result, Run
 from adversary.simulation import COUNTER
+from adversary.workers import in_parallel
 from adversary.workload import Workload
 from tallywire.cli.options import was_given
 from tallywire.errors import UsageError

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import click
 
-from adversary.jobs import Job, in_parallel, simulate
+from adversary.jobs import Job, simulate
 from adversary.strategies import STRATEGIES
+from adversary.workers import in_parallel
 from adversary.workload import Attack
 from benchmarks.report import print_table, verdict
 from tallywire.protocols.settings import Settings, step_of

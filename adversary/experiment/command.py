@@ -18,7 +18,7 @@ from rich.console import Console
 from adversary import display
 from adversary.experiment.measures import measured
 from adversary.experiment.studies import Sizes, Table, studies
-from adversary.jobs import in_parallel
+from adversary.workers import in_parallel
 from tallywire.cli.options import option
 from tallywire.errors import TallywireError, UsageError
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 from click.testing import CliRunner
 
-from adversary import jobs
+from adversary import workers
 from adversary.experiment import command, measures
 from adversary.experiment.studies import Case, Sizes, band, epsilon_sweep, studies, verdict
 from adversary.jobs import Job, simulate
@@ -59,7 +59,7 @@ def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("experiment") / "new" / "résultats"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(command, "Sizes", SMALL)
-        patch.setattr(jobs, "_cores", lambda: 2)
+        patch.setattr(workers, "cores", lambda: 2)
         done = invoke("--out", str(folder), "--runs", "3")
     assert done.exit_code == 0
     return folder, done.stdout
@@ -243,7 +243,7 @@ def test_without_matplotlib_it_says_what_to_install_and_writes_nothing(tmp_path)
     assert not (tmp_path / "new").exists()
 
 
-@pytest.mark.skipif(jobs._cores() < 2, reason="on one core there are no workers")
+@pytest.mark.skipif(workers.cores() < 2, reason="on one core there are no workers")
 def test_ctrl_c_ends_it_with_one_line_and_no_process(processes, tmp_path):
     run = processes.start(
         [*COMMAND, "experiment", "--out", tmp_path],
