@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from tallywire.cli.tables import table_lines
+
 
 def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
@@ -9,6 +11,5 @@ def verdict(met: bool) -> str:
 
 def print_table(*rows: Sequence[str]) -> None:
     """The first row holds the headings, and the first column the labels."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for label, *cells in rows:
-        print(f"  {label:{widths[0]}}", *map(str.rjust, cells, widths[1:]), sep="  ", flush=True)
+    for line in table_lines(rows):
+        print(f"  {line}", flush=True)

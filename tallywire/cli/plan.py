@@ -6,6 +6,7 @@ import json
 import click
 
 from tallywire.cli.options import delta_option, epsilon_option, json_option, option
+from tallywire.cli.tables import table_lines
 from tallywire.messages import MAX_TOTAL
 from tallywire.plan import MAX_SITES, Plan, make_plan
 
@@ -21,10 +22,7 @@ def _show(plan: Plan) -> None:
         (each.protocol, f"{each.messages:,}", f"{each.bits:,}", ", ".join(each.broken_by))
         for each in plan.protocols
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for name, messages, bits, attacks in rows:
-        line = f"{name:{widths[0]}}  {messages:>{widths[1]}}  {bits:>{widths[2]}}  {attacks}"
-        click.echo(line.rstrip())
+    click.echo("\n".join(table_lines(rows, left=(0, 3))))
     click.echo(f"\nfewest messages that no attack breaks: {plan.cheapest}")
 
 
