@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable
+import re
+import zlib
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager
 
 from aiohttp import web
@@ -16,7 +18,17 @@ from tallywire.wire.security import Right, Security
 # Longer than the usual time between two scrapes. aiohttp would keep a connection for an hour.
 IDLE_SECONDS = 75.0
 
+# One entry of Accept-Encoding that names gzip, with no weight or one above zero.
+_GZIP = re.compile(r"\s*gzip\s*(;\s*q=[0.]*[1-9][0-9.]*\s*)?", re.IGNORECASE)
+
 Scrape = Callable[[], Iterable[Family]]
+
+
+def _gzipped(parts: Iterable[bytes]) -> Iterator[bytes]:
+    """Part by part, so that no step takes long."""
+    compressor = zlib.compressobj(zlib.Z_BEST_SPEED, wbits=16 + zlib.MAX_WBITS)
+    yield from map(compressor.compress, parts)
+    yield compressor.flush()
 
 
 def make_app(
@@ -40,13 +52,16 @@ def make_app(
         return response
 
     async def metrics(request: web.Request) -> web.Response:
-        body = []
+        body, headers = [], {"Content-Type": CONTENT_TYPE, "Vary": "Accept-Encoding"}
         async with one_scrape:
-            for piece in pieces(scrape()):
+            page = pieces(scrape())
+            if any(map(_GZIP.fullmatch, request.headers.get("Accept-Encoding", "").split(","))):
+                page, headers["Content-Encoding"] = _gzipped(page), "gzip"
+            for piece in page:
                 body.append(piece)
                 # Lets the streams go on. A thread would stall them with the interpreter's lock.
                 await asyncio.sleep(0)
-        return web.Response(body=b"".join(body), headers={"Content-Type": CONTENT_TYPE})
+        return web.Response(body=b"".join(body), headers=headers)
 
     async def healthz(request: web.Request) -> web.Response:
         # Open to all, so the details stay in the log.
