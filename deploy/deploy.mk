@@ -3,7 +3,10 @@
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 CLUSTER = cd deploy && $(COMPOSE)
 
-.PHONY: cluster cluster-down test-docker docker-answers
+# For the tests. Debian 12's kubectl is too old for these manifests, and its Compose is version 1.
+TOOLS = kubernetes-client=1.34 docker-compose=2.40
+
+.PHONY: cluster cluster-down tools test-docker docker-answers
 
 cluster: docker-answers
 	$(CLUSTER) up --build --detach
@@ -13,6 +16,13 @@ cluster: docker-answers
 
 cluster-down: docker-answers
 	$(CLUSTER) down --volumes
+
+tools: build/tools/.installed
+
+build/tools/.installed: deploy/deploy.mk
+	@command -v micromamba >/dev/null || { echo "error: kubectl and Compose come from conda-forge; install micromamba" >&2; exit 1; }
+	micromamba create --yes --quiet --prefix "$(CURDIR)/build/tools" --override-channels --channel conda-forge $(TOOLS)
+	touch $@
 
 test-docker: docker-answers .venv/.dev
 	COMPOSE="$(COMPOSE)" $(BIN)/pytest --verbose --timeout 1800 tests/deploy/engine

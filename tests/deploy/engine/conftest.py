@@ -1,13 +1,13 @@
 import contextlib
 import os
-import platform
 import secrets
 import shutil
 
 import docker
 import pytest
 
-from tests.deploy.engine import compose_v2, stand_ins
+from tests.deploy import tools
+from tests.deploy.engine import stand_ins
 from tests.deploy.engine.project import PATIENCE_SECONDS, Project
 from tests.support.processes import ROOT
 
@@ -42,17 +42,17 @@ def source(tmp_path_factory):
 
 
 @pytest.fixture
-def project(engine, images, source):
+def project(engine, images, source, tmp_path):
     """Makes a project from a folder, for the `installed` Compose or for `v2`."""
     with contextlib.ExitStack() as stack:
 
         def make(folder, tool="installed", **variables):
             command = os.environ.get("COMPOSE", "docker-compose")
             if tool == "v2":
-                if (platform.system(), platform.machine()) != ("Linux", "x86_64"):
-                    pytest.skip("the packaged Compose v2 is for Linux on x86-64")
                 command = "docker compose"
-                variables["DOCKER_CONFIG"] = str(compose_v2.docker_config())
+                (tmp_path / "cli-plugins").mkdir()
+                (tmp_path / "cli-plugins/docker-compose").symlink_to(tools.tool("docker-compose"))
+                variables["DOCKER_CONFIG"] = str(tmp_path)
             made = Project(engine, source / folder, command, images | variables)
             stack.callback(made.remove)
             return made

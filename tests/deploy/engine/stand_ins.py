@@ -44,7 +44,8 @@ def python_image(engine):
     dockerfile = PYTHON_IMAGE.format(debian=_debian_image(engine))
 
     def build(tag, scratch):
-        pip_download(scratch / "wheels", f"--python-version={PYTHON}", *needs)
+        options = ["--only-binary=:all:", f"--python-version={PYTHON}", f"--dest={scratch}/wheels"]
+        _fetch(sys.executable, "-m", "pip", "download", *options, *needs)
         _build(engine, tag, dockerfile, scratch)
 
     return _image(engine, "python", [dockerfile, needs], build)
@@ -58,11 +59,6 @@ def prometheus_image(engine):
         dockerfile,
         lambda tag, scratch: _build(engine, tag, dockerfile, scratch),
     )
-
-
-def pip_download(folder, *arguments):
-    options = ["--only-binary=:all:", f"--dest={folder}"]
-    _fetch(sys.executable, "-m", "pip", "download", *options, *arguments)
 
 
 def _debian_image(engine):
