@@ -7,6 +7,8 @@ x-tallywire: &tallywire
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
+  # The default of 10 s could cut short a site's goodbye to a busy coordinator.
+  stop_grace_period: 30s
 
 services:
   coordinator:

@@ -1,4 +1,8 @@
-"""The image's health check: asks the coordinator or site in this container for /healthz."""
+"""The image's health check: asks the coordinator or site in this container for /healthz.
+
+With --alive, any answer passes. That suits whatever restarts or drops a container that fails, as a
+process whose state folder is full answers 503 and still counts.
+"""
 
 import http.client
 import os
@@ -29,13 +33,15 @@ def check(address: str) -> tuple[int, str]:
 
 
 def main() -> None:
+    if sys.argv[1:] not in ([], ["--alive"]):
+        sys.exit(f"cannot take {' '.join(sys.argv[1:])!r}; the only flag is --alive")
     address = os.environ.get("TALLYWIRE_HTTP", "")
     try:
         status, text = check(address)
     except (OSError, ValueError, http.client.HTTPException) as error:
         sys.exit(f"no answer on {address!r} ({error}); set TALLYWIRE_HTTP, not --http")
     print(text)
-    sys.exit(status != 200)
+    sys.exit(status != 200 and "--alive" not in sys.argv)
 
 
 if __name__ == "__main__":

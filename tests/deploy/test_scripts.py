@@ -12,8 +12,8 @@ from tests.support.processes import ROOT, free_address
 needs_openssl = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
 
 
-def health_check(address):
-    command = [sys.executable, "-I", "-S", ROOT / "deploy/healthcheck.py"]
+def health_check(address, *flags):
+    command = [sys.executable, "-I", "-S", ROOT / "deploy/healthcheck.py", *flags]
     return subprocess.run(command, env={"TALLYWIRE_HTTP": address}, capture_output=True, text=True)
 
 
@@ -35,6 +35,11 @@ def test_health_check_fails_in_one_line_without_a_listener(address):
     assert done.returncode == 1
     assert done.stderr.count("\n") == 1
     assert "TALLYWIRE_HTTP" in done.stderr
+
+
+def test_health_check_refuses_an_unknown_flag():
+    done = health_check(free_address(), "--live")
+    assert (done.returncode, done.stderr) == (1, "cannot take '--live'; the only flag is --alive\n")
 
 
 @needs_openssl

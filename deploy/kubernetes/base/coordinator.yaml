@@ -35,21 +35,22 @@ spec:
               containerPort: 7420
             - name: http
               containerPort: 7421
+          # No probe fails while the volume is full: a restart would not mend that, and this only
+          # pod still counts and answers reads. None is httpGet or grpc, which a certificate breaks.
           startupProbe:
             tcpSocket:
               port: grpc
             periodSeconds: 2
             failureThreshold: 150
           readinessProbe:
-            httpGet:
-              path: /healthz
-              port: http
+            tcpSocket:
+              port: grpc
             timeoutSeconds: 5
-          # Not /healthz, which fails while the volume is full: a restart would not mend that.
+          # Needs an answer, as the kernel accepts connections even for a process that hangs.
           livenessProbe:
-            grpc:
-              port: 7420
-            timeoutSeconds: 5
+            exec:
+              command: [python3, -I, -S, /opt/tallywire/healthcheck.py, --alive]
+            timeoutSeconds: 10
             failureThreshold: 6
           resources:
             requests:

@@ -40,11 +40,11 @@ spec:
           ports:
             - name: site-metrics
               containerPort: 7421
-          # It passes without a coordinator, so an outage there holds no application back.
+          # It passes without a coordinator and with a full volume, so neither holds the
+          # application back.
           startupProbe:
-            httpGet:
-              path: /healthz
-              port: 7421
+            tcpSocket:
+              port: site-metrics
             periodSeconds: 1
             failureThreshold: 60
           resources:
@@ -66,10 +66,14 @@ spec:
         # Yours goes here. This one counts an order a second.
         - name: shop
           image: tallywire:local
+          # It must end when told to: the site is stopped after it, in what is left of the pod's
+          # 30 seconds. Process 1 ignores a signal that it does not trap, and this image's is INT.
           command:
             - bash
             - -c
-            - while sleep 1; do echo "orders:1|c" > /dev/udp/127.0.0.1/8125; done
+            - |
+              trap 'exit 0' TERM INT
+              while sleep 1; do echo "orders:1|c" > /dev/udp/127.0.0.1/8125; done
           securityContext: *confined
       volumes:
         # Outlives a crash of the container, though not the pod.

@@ -6,6 +6,8 @@ import json
 import pytest
 
 from tests.deploy.engine.project import PATIENCE_SECONDS, health, wait, wait_for_log
+from tests.deploy.manifests import APPLICATION
+from tests.deploy.manifests import COORDINATOR as COORDINATOR_POD
 
 MAX_ADDED_BYTES = 100_000_000
 COORDINATOR = ["coordinator", "--insecure", "--state-dir=/var/lib/tallywire"]
@@ -102,3 +104,18 @@ def test_docker_stop_ends_a_command_that_has_no_handler_of_its_own(start):
     wait_for_log(attack, "events")
     assert stop(attack) == 1
     assert attack.logs().endswith(b"error: interrupted\n")
+
+
+def test_liveness_probe_of_the_manifests_runs_in_the_image(start):
+    coordinator = start(COORDINATOR)
+    wait_for_log(coordinator, "gRPC on")
+    probe = COORDINATOR_POD["spec"]["containers"][0]["livenessProbe"]
+    assert tuple(coordinator.exec_run(probe["exec"]["command"])) == (0, b"ok\n")
+
+
+@pytest.mark.parametrize("signal", ["SIGTERM", None], ids=["SIGTERM", "the image's"])
+def test_example_application_ends_as_process_1(start, signal):
+    command = APPLICATION["spec"]["containers"][0]["command"]
+    application = start([], entrypoint=command, stop_signal=signal)
+    wait(lambda: application.exec_run("cat /proc/1/task/1/children").output)
+    assert stop(application) == 0
