@@ -52,7 +52,11 @@ agent_options = bundle(
 @agent_options
 @address_option("--http", help="Serve /metrics and /healthz.")
 @address_option("--lab-listen", help="Let an adversary inject events.")
-@option("--statsd", metavar="ADDR", help="Take StatsD counters on HOST:PORT, or a socket's path.")
+@option(
+    "--statsd",
+    metavar="ADDR",
+    help="Take StatsD counters on HOST:PORT (UDP), tcp://HOST:PORT, unix:PATH or unixstream:PATH.",
+)
 @option("--statsd-split", metavar="TAG", multiple=True, help="Add this tag's value to the name.")
 @option(
     "--tail",

@@ -3,10 +3,12 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from operator import itemgetter
 
 from site_agent.sources.base import Sink
+from site_agent.sources.notices import Notice
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +18,12 @@ ONE = 1_000_000_000_000_000_000
 MAX_AMOUNT = (2**63 - 1) * ONE
 MAX_NUMBER_LENGTH = 64
 MAX_CARRIED_NAMES = 100_000
+# A pattern for rare lines is no mistake, so a few lines without a match prove nothing.
+UNMATCHED_LINES_TO_WARN = 1000
 
+# A fraction this small was not sent: it comes from rounding up at a sample rate such as 0.3.
+_ROUNDING = ONE // 10**6
+_LINES = itemgetter(2)
 _NUMBER = re.compile(r"\s*([+-]?)(?=\.?\d)(\d*)(?:\.(\d*))?(?:[eE]([+-]?\d{1,3}))?\s*", re.ASCII)
 
 
@@ -37,6 +44,16 @@ def parse_amount(text: str) -> int | None:
     return digits * scale if shift >= 0 else -(-digits // scale)
 
 
+def why_no_amount(text: str) -> Notice:
+    """For text that `parse_amount` refused."""
+    is_negative = text.lstrip().startswith("-") and parse_amount(text.replace("-", "+", 1))
+    return Notice.NEGATIVE if is_negative else Notice.NOT_A_NUMBER
+
+
+# A function where the example takes a search to find, since only the first is ever shown.
+Example = str | Callable[[], str]
+
+
 @dataclass
 class Batch:
     """What one burst of packets or one chunk of a file came to."""
@@ -44,27 +61,38 @@ class Batch:
     # A counter's name, the amount on one line, and the number of such lines.
     entries: list[tuple[str, int, int]] = field(default_factory=list)
     rejected: Counter[str] = field(default_factory=Counter)
+    unmatched: int = 0
+    notices: dict[Notice, Example] = field(default_factory=dict)
+
+    def note(self, notice: Notice, example: Example, lines: int = 1) -> None:
+        """Records input that is not counted."""
+        self.notices.setdefault(notice, example)
+        if notice.reason:
+            self.rejected[notice.reason] += lines
+        elif notice is Notice.UNMATCHED:
+            self.unmatched += lines
 
 
 class Tally:
-    """Hands one source's batches to the sink, and carries fractions over to the next batch."""
+    """Hands one source's batches to the sink, and carries fractions over to the next batch.
+
+    It logs the first notice of each kind. A name that the sink refuses is logged by the sink.
+    """
 
     def __init__(self, sink: Sink) -> None:
+        self.counted_lines = self.rejected_lines = self.unmatched_lines = 0
         self._sink = sink
         self._carry: dict[str, int] = {}
-        self._warned = False
+        self._examples: dict[Notice, str] = {}
 
     def hand_in(self, batch: Batch, positions: Mapping[str, str | None] | None = None) -> None:
+        for notice, example in batch.notices.items():
+            self._tell(notice, example)
         sums: dict[str, int] = {}
         for name, amount, lines in batch.entries:
             sums[name] = sums.get(name, 0) + amount * lines
-        if not self._warned and "\ufffd" in "".join(sums):
-            self._warned = True
-            log.warning(
-                "the name %r stands for bytes that are not UTF-8, so different names may share "
-                "a counter; write the input as UTF-8, or convert it with iconv",
-                next(name for name in sums if "\ufffd" in name)[:200],
-            )
+        if "\ufffd" in "".join(sums):
+            self._tell(Notice.NOT_UTF8, lambda: next(name for name in sums if "\ufffd" in name))
         rejected = batch.rejected.copy()
         if (sums or positions) and (refused := self._count(sums, positions)):
             for name, amount, lines in sorted(e for e in batch.entries if e[0] in refused):
@@ -72,9 +100,31 @@ class Tally:
                 while lines and refused[name] == "overflow" and not self._count({name: amount}):
                     lines -= 1
                 rejected[refused[name]] += lines
+                self.counted_lines -= lines
         for reason, lines in rejected.items():
             if lines:
                 self._sink.reject(reason, lines)
+                self.rejected_lines += lines
+        self.counted_lines += sum(map(_LINES, batch.entries))
+        self.unmatched_lines += batch.unmatched
+        if self.unmatched_lines >= UNMATCHED_LINES_TO_WARN:
+            self._tell_if_never_matched()
+
+    def finish(self) -> None:
+        """Tells what only the end of the input shows."""
+        self._tell_if_never_matched()
+        for name, fraction in self._carry.items():
+            if fraction > _ROUNDING:
+                self._tell(Notice.FRACTION_LEFT, name)
+
+    def _tell_if_never_matched(self) -> None:
+        if self.unmatched_lines and not (self.counted_lines or self.rejected_lines):
+            self._tell(Notice.NEVER_MATCHED, self._examples[Notice.UNMATCHED])
+
+    def _tell(self, notice: Notice, example: Example) -> None:
+        if notice not in self._examples:
+            self._examples[notice] = text = example if isinstance(example, str) else example()
+            log.log(notice.level, "%s", notice.message(text))
 
     def _count(
         self, sums: Mapping[str, int], positions: Mapping[str, str | None] | None = None
@@ -92,4 +142,6 @@ class Tally:
                 carry.pop(name, None)
                 if fraction and len(carry) < MAX_CARRIED_NAMES:
                     carry[name] = fraction
+                elif fraction:
+                    self._tell(Notice.TOO_MANY_FRACTIONS, name)
         return refused

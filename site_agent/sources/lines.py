@@ -3,12 +3,17 @@
 import codecs
 import re
 
-from site_agent.sources.amounts import Batch
+from site_agent.sources.amounts import Batch, Example
 from site_agent.sources.matching import MAX_LINE_LENGTH, LineRule
+from site_agent.sources.notices import Notice
 
 UTF8 = "utf-8"
 # Large enough to hide the cost of a bookmark, and small enough for the processor's cache.
 CHUNK_BYTES = 512 * 1024
+
+_BYTES_SEARCHED_FOR_CR = 1024 * 1024
+_LONE_CR = re.compile(r"\r[^\r\n]")
+_LONE_CR_BYTE = re.compile(_LONE_CR.pattern.encode())
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -65,35 +70,94 @@ def _count_line_feeds(chunk: bytes) -> int:
 
 
 class LineReader:
-    """Applies a rule to one stream. Of an unfinished line it keeps only what the rule reads."""
+    """Applies a rule to one stream. Of an unfinished line it keeps only what the rule reads.
 
-    def __init__(self, rule: LineRule, encoding: str) -> None:
+    A line ends with LF or CRLF. With `detect_cr`, a CR alone ends one too, if the first
+    MAX_LINE_LENGTH characters hold a CR and no LF. That is only for a stream that is read once:
+    a bookmark in a file stands behind an LF, and what follows it is read again.
+    """
+
+    def __init__(self, rule: LineRule, encoding: str, detect_cr: bool = False) -> None:
         self._rule = rule
         self._utf8 = encoding == UTF8
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
         self._unfinished = ""
+        self._cr_ends_lines = None if detect_cr else False  # None until the input shows it.
+        self._after_cr = False
+        self._fed_bytes = 0
 
     def feed(self, chunk: bytes) -> Batch:
         if self._utf8 and chunk.startswith(b"\0") and chunk == bytes(len(chunk)):
             # The hole that truncation leaves under a writer can be gigabytes long.
             chunk = b"\0"
-        if self._utf8 and self._rule.counts_every_line and (end := chunk.rfind(b"\n") + 1):
+        if self._utf8 and not self._fed_bytes and chunk.find(b"\n", 0, MAX_LINE_LENGTH) >= 0:
+            self._cr_ends_lines = False  # Known without decoding the chunk.
+        if self._can_count_bytes(chunk) and (end := chunk.rfind(b"\n") + 1):
             self._decoder.reset()
             self._unfinished = ""
-            self._split(chunk[end:])
-            return self._rule.every_line(_count_line_feeds(chunk))
-        return self._rule.apply(self._split(chunk))
+            batch = self._read(self._decode(chunk[end:]))
+            batch.entries = self._rule.every_line(_count_line_feeds(chunk)).entries
+        else:
+            batch = self._read(self._decode(chunk))
+        self._fed_bytes += len(chunk)
+        return batch
 
     def finish(self) -> Batch:
         """Ends the stream: a last line counts even without its line break."""
-        last = self._unfinished + self._decoder.decode(b"", final=True)
-        self._unfinished = ""
-        return self._rule.apply([last.removesuffix("\r")] if last else [])
+        text = self._decoder.decode(b"", final=True)
+        if self._cr_ends_lines is None:
+            self._cr_ends_lines = "\r" in self._unfinished
+        last = self._unfinished + text
+        is_ended = not last or (self._cr_ends_lines and last.endswith("\r"))
+        self._after_cr = False
+        return self._read(text if is_ended else text + "\n")
 
-    def _split(self, chunk: bytes) -> list[str]:
-        text = self._decoder.decode(chunk).replace("\0", "").replace("\ufeff", "")
+    def abandon(self) -> Batch:
+        """Ends a stream whose writer goes on: a last line without its break is rejected."""
+        if self._cr_ends_lines is None:
+            self._cr_ends_lines = "\r" in self._unfinished
+        batch = self._read("")
+        if self._unfinished:
+            batch.note(Notice.UNFINISHED, self._unfinished)
+        return batch
+
+    def _can_count_bytes(self, chunk: bytes) -> bool:
+        """Whether the chunk's LFs say all that there is to say about it."""
+        if not (self._utf8 and self._rule.counts_every_line and self._cr_ends_lines is False):
+            return False
+        # Searching all of a CRLF file would take longer than counting its lines.
+        if self._fed_bytes >= _BYTES_SEARCHED_FOR_CR:
+            return True
+        return "\r" not in self._unfinished and not (b"\r" in chunk and _LONE_CR_BYTE.search(chunk))
+
+    def _decode(self, chunk: bytes) -> str:
+        return self._decoder.decode(chunk).replace("\0", "").replace("\ufeff", "")
+
+    def _read(self, text: str) -> Batch:
+        if self._after_cr and text:
+            text, self._after_cr = text.removeprefix("\n"), False
         text = self._unfinished + text
-        lines = (text.replace("\r\n", "\n") if "\r" in text else text).split("\n")
+        notices: dict[Notice, Example] = {}
+        if self._cr_ends_lines is None:
+            self._detect_line_ends(text)
+            if self._cr_ends_lines is not False and _LONE_CR.search(text):
+                notices[Notice.CR_ONLY] = text
+        if "\r" in text:
+            text = text.replace("\r\n", "\n")
+            if self._cr_ends_lines:
+                text, self._after_cr = text.replace("\r", "\n"), text.endswith("\r")
+            elif self._cr_ends_lines is False and "\r" in text and (cr := _LONE_CR.search(text)):
+                start = text.rfind("\n", 0, cr.start()) + 1
+                notices[Notice.CR_ALONE] = text[start:].partition("\n")[0]
+        lines = text.split("\n")
         # Two over, so that a cut line is still too long once it has lost a carriage return.
         self._unfinished = lines.pop()[: MAX_LINE_LENGTH + 2]
-        return lines
+        batch = self._rule.apply(lines)
+        batch.notices.update(notices)
+        return batch
+
+    def _detect_line_ends(self, text: str) -> None:
+        if text.find("\n", 0, MAX_LINE_LENGTH + 1) >= 0:
+            self._cr_ends_lines = False
+        elif len(text) > MAX_LINE_LENGTH:
+            self._cr_ends_lines = text.find("\r", 0, MAX_LINE_LENGTH) >= 0

@@ -3,9 +3,11 @@
 import re
 import string
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterator
+from functools import partial
 
-from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount
+from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount, why_no_amount
+from site_agent.sources.notices import Notice
 from tallywire.errors import UsageError
 from tallywire.names import check_name, printable
 
@@ -30,28 +32,38 @@ class LineRule:
         if self.counts_every_line:
             return self.every_line(len(lines))
         batch = Batch()
-        matches: Iterable[re.Match[str] | None]
         if max(map(len, lines), default=0) > MAX_LINE_LENGTH:
-            matches = (self._search_start(line, batch) for line in lines)
-        else:
-            matches = map(self._pattern.search, lines)
-        for groups, times in Counter(match.groups("") for match in matches if match).items():
-            amount = parse_amount(groups[self._weight_group - 1]) if self._weight_group else ONE
-            if amount is None:
-                batch.rejected["bad_value"] += times
-            elif amount > MAX_AMOUNT:
-                batch.rejected["overflow"] += times
-            else:
+            lines = list(self._searchable(lines, batch))
+        matches = map(self._pattern.search, lines)
+        found = Counter(match.groups("") for match in matches if match)
+        for groups, times in found.items():
+            weight = groups[self._weight_group - 1] if self._weight_group else None
+            amount = ONE if weight is None else parse_amount(weight)
+            if amount is not None and amount <= MAX_AMOUNT:
                 batch.entries.append((self._name(groups), amount, times))
+            else:
+                notice = Notice.TOO_LARGE if amount else why_no_amount(weight or "")
+                batch.note(notice, partial(self._first_with, groups, lines), times)
+        if unmatched := len(lines) - found.total():
+            batch.note(Notice.UNMATCHED, partial(self._first_with, None, lines), unmatched)
         return batch
 
-    def _search_start(self, line: str, batch: Batch) -> re.Match[str] | None:
-        match = self._pattern.search(line, 0, MAX_LINE_LENGTH)
-        # Unless the match ends before the cut, the rest of the line could change the answer.
-        if len(line) > MAX_LINE_LENGTH and (not match or match.end() == MAX_LINE_LENGTH):
-            batch.rejected["line_too_long"] += 1
-            return None
-        return match
+    def _searchable(self, lines: list[str], batch: Batch) -> Iterator[str]:
+        """Cuts long lines to the part that is searched, or rejects them."""
+        for line in lines:
+            if len(line) > MAX_LINE_LENGTH:
+                line = line[:MAX_LINE_LENGTH]
+                match = self._pattern.search(line)
+                # Unless the match ends before the cut, the rest could change the answer.
+                if not match or match.end() == MAX_LINE_LENGTH:
+                    batch.note(Notice.TOO_LONG_TO_MATCH, line)
+                    continue
+            yield line
+
+    def _first_with(self, groups: tuple[str, ...] | None, lines: list[str]) -> str:
+        """The first line whose match has these groups or, given None, that has no match."""
+        matches = zip(lines, map(self._pattern.search, lines), strict=True)
+        return next(line for line, match in matches if (match and match.groups("")) == groups)
 
     def _name(self, groups: tuple[str, ...]) -> str:
         return self._template.format(*groups)

@@ -1,5 +1,6 @@
 """`--stdin`: counts the lines of a pipe."""
 
+import logging
 import os
 import select
 import threading
@@ -16,7 +17,10 @@ from site_agent.sources.lines import (
     is_compressed,
 )
 from site_agent.sources.matching import LineRule
+from site_agent.sources.notices import Notice
 from tallywire.errors import TallywireError
+
+log = logging.getLogger(__name__)
 
 
 class StdinSource:
@@ -33,13 +37,29 @@ class StdinSource:
             start += chunk
         if is_compressed(start):
             raise TallywireError("standard input is compressed; unpack it first, as zcat does")
-        reader = LineReader(self._rule, detect_encoding(start))
+        reader = LineReader(self._rule, detect_encoding(start), detect_cr=True)
         self._tally.hand_in(reader.feed(start))
         for chunk in chunks:
             self._tally.hand_in(reader.feed(chunk))
         # After a signal, a line without its break is one that the writer has not finished.
-        if self._ended:
-            self._tally.hand_in(reader.finish())
+        last = reader.finish() if self._ended else reader.abandon()
+        if not self._ended and self._read(0):
+            last.note(Notice.UNREAD, "--stdin")
+        self._tally.hand_in(last)
+        self._tally.finish()
+        self._sum_up()
+
+    def _sum_up(self) -> None:
+        tally = self._tally
+        counted, rejected = tally.counted_lines, tally.rejected_lines
+        read = counted + rejected + tally.unmatched_lines
+        if read != counted:
+            log.log(
+                logging.WARNING if rejected or not counted else logging.INFO,
+                "lines of standard input: %s read, %s counted, %s rejected%s",
+                *(f"{lines:,}" for lines in (read, counted, rejected)),
+                f", {tally.unmatched_lines:,} not matched" if tally.unmatched_lines else "",
+            )
 
     def _chunks(self, stop: threading.Event) -> Iterator[bytes]:
         while not self._ended and not stop.is_set():

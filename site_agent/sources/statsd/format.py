@@ -1,11 +1,13 @@
-"""Reads the counters out of StatsD text, in its original, DogStatsD and Influx forms. No I/O."""
+"""Reads the counters out of StatsD text, in its original and DogStatsD forms. No I/O."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
-from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount
+from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount, why_no_amount
+from site_agent.sources.notices import Notice
+from site_agent.sources.statsd.tags import TagReader, cut_out_tags
 
 # Few different endings occur, such as `c|@0.1`. Long ones stay out, to bound the memory.
 MAX_CACHED_ENDINGS = 1024
@@ -17,19 +19,17 @@ _PADDING = " \t\r\0\ufeff"
 _TAGS = re.compile(r"\|#(?<=\S\|#)[^|\n]*")
 # Most lines, once their tags are gone.
 _PLAIN = re.compile(r"([\w.-]+):([0-9]{1,18})\|c", re.ASCII)
-# Influx writes `orders,shop=north`, and Graphite `orders;shop=north`.
-_TAGS_IN_NAME = re.compile(r"[,;](?=[^,;=]+=)")
 
 
 class _BadLineError(Exception):
-    """Its argument is the reason that the line is rejected for."""
+    """Its argument is the Notice that the line is rejected with."""
 
 
 class StatsdParser:
     """Turns packets into amounts by name. The values of the `split` tags extend the names."""
 
     def __init__(self, split: Sequence[str] = ()) -> None:
-        self._split = [f",{key}:" for key in dict.fromkeys(split)]
+        self._split = TagReader(split) if split else None
 
     def parse(self, packets: bytes) -> Batch:
         """Reads one packet, or several joined by line breaks."""
@@ -39,12 +39,14 @@ class StatsdParser:
         # Equal lines are read once, and without their tags far more of them are equal.
         lines = Counter((text if self._split else _TAGS.sub("", text)).split("\n"))
         # One flat loop: at this rate, every further call for each line shows.
-        is_plain, add = _PLAIN.fullmatch, batch.entries.append
-        for line, times in lines.items():
-            if plain := is_plain(line):
+        is_plain, add, split = _PLAIN.fullmatch, batch.entries.append, self._split
+        other_metric = ""
+        for sent, times in lines.items():
+            if "#" not in sent and (plain := is_plain(sent)):
                 add((plain[1], int(plain[2]) * ONE, times))
                 continue
-            if not (line := line.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
+            if not (line := sent.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
+                other_metric = other_metric or line
                 continue
             line, _, tags = line.partition("|#")
             if "|" in tags:
@@ -52,28 +54,32 @@ class StatsdParser:
                 line = f"{line}|{later}"
             start, _, ending = line.partition("|")
             name, colon, values = start.partition(":")
+            if colon and ending in _OTHER_TYPES:
+                other_metric = other_metric or sent
+                continue
+            name_tags = ""
+            if "=" in start:
+                name, name_tags, colon, values = cut_out_tags(start)
             amount: int | None
             if ending == "c" and values.isdigit() and values.isascii() and len(values) < 19:
                 amount = int(values) * ONE
             elif not colon:
-                batch.rejected["bad_line"] += times
-                continue
-            elif ending in _OTHER_TYPES:
+                batch.note(Notice.NOT_STATSD, sent, times)
                 continue
             else:
                 try:
                     if (amount := _amount(values, ending)) is None:
+                        other_metric = other_metric or sent
                         continue
                 except _BadLineError as error:
-                    batch.rejected[error.args[0]] += times
+                    batch.note(error.args[0], sent, times)
                     continue
-            if "=" in name:
-                name, *more = _TAGS_IN_NAME.split(name)
-                tags = ",".join([tags, *(tag.replace("=", ":", 1) for tag in more)])
-            for key in self._split:
-                if name and (value := f",{tags}".partition(key)[2].partition(",")[0]):
+            if split and name:
+                for _, value in split.pairs(tags, name_tags):
                     name = f"{name}.{value}"
             add((name, amount, times))
+        if other_metric:
+            batch.note(Notice.OTHER_METRIC, other_metric)
         return batch
 
 
@@ -84,7 +90,7 @@ def _amount(values: str, ending: str) -> int | None:
     if rate is not None:
         amount = _scaled(values, rate) + (amount or 0)
     if amount is not None and amount > MAX_AMOUNT:
-        raise _BadLineError("overflow")
+        raise _BadLineError(Notice.TOO_LARGE)
     return amount
 
 
@@ -101,7 +107,7 @@ def _read_ending(text: str) -> tuple[int | None, int | None]:
         if values is not None:
             kind, more, following = field.partition(":")
             if kind != "c" and kind not in _OTHER_TYPES:
-                raise _BadLineError("bad_line")
+                raise _BadLineError(Notice.NOT_STATSD)
             samples.append([kind, "1", values])
         elif field.startswith("@"):
             samples[-1][1], more, following = field[1:].partition(":")
@@ -109,7 +115,7 @@ def _read_ending(text: str) -> tuple[int | None, int | None]:
             continue  # Unknown fields pass, because DogStatsD keeps gaining new ones.
         values = following if more else None
     if values is not None:
-        raise _BadLineError("bad_line")
+        raise _BadLineError(Notice.NOT_STATSD)
     first_rate = _rate(samples[0][1]) if samples[0][0] == "c" else None
     further = [_scaled(values, _rate(rate)) for kind, rate, values in samples[1:] if kind == "c"]
     return first_rate, sum(further) if further else None
@@ -121,7 +127,7 @@ _cached_ending = lru_cache(MAX_CACHED_ENDINGS)(_read_ending)
 def _rate(text: str) -> int:
     rate = parse_amount(text)
     if not rate or rate > ONE:
-        raise _BadLineError("bad_rate")
+        raise _BadLineError(Notice.BAD_RATE)
     return rate
 
 
@@ -129,7 +135,7 @@ def _scaled(values: str, rate: int) -> int:
     total = 0
     for value in values.split(":"):
         if (amount := parse_amount(value)) is None:
-            raise _BadLineError("bad_value")
+            raise _BadLineError(why_no_amount(value))
         total += amount
     # Rounded up, so that three events at a rate of 0.3 are ten, and not a hair under.
     return total if rate == ONE else -(-total * ONE // rate)

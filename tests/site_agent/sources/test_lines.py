@@ -11,9 +11,9 @@ from site_agent.sources.matching import MAX_LINE_LENGTH, LineRule
 from tests.site_agent.sources.memory_sink import MemorySink
 
 
-def feed(chunks, counter="events", match=None, encoding="utf-8"):
+def feed(chunks, counter="events", match=None, encoding="utf-8", detect_cr=False):
     sink = MemorySink()
-    reader, tally = LineReader(LineRule(counter, match), encoding), Tally(sink)
+    reader, tally = LineReader(LineRule(counter, match), encoding, detect_cr), Tally(sink)
     for chunk in chunks:
         tally.hand_in(reader.feed(chunk))
     tally.hand_in(reader.finish())
@@ -64,6 +64,21 @@ def test_only_a_line_feed_ends_a_line():
     assert feed([data]).events == feed([data], match="^").events == 1
 
 
+@pytest.mark.parametrize("match", [None, "^ok$"])
+@pytest.mark.parametrize("size", [999, 10**6])
+@pytest.mark.parametrize("end", [b"\r", b"\r\n", b"\n", b""])
+def test_long_stream_with_cr_alone_is_counted_before_it_ends(match, size, end):
+    reader = LineReader(LineRule("events", match), "utf-8", detect_cr=True)
+    batches = [reader.feed(chunk) for chunk in cut(b"ok\r" * 30_000 + b"ok" + end, size)]
+    assert sum(lines for batch in batches for *_, lines in batch.entries) == 30_000 + bool(end)
+    assert sum(lines for *_, lines in reader.finish().entries) == (not end)
+
+
+@pytest.mark.parametrize("size", [1, 1000])
+def test_cr_alone_ends_no_line_of_a_stream_that_has_line_feeds(size):
+    assert feed(cut(b"10%\r60%\rdone\nnext\rone", size), detect_cr=True).events == 2
+
+
 @pytest.mark.parametrize("match", [None, r"ok$"])
 @pytest.mark.parametrize("size", [1, 3, 1000])
 def test_invalid_bytes_and_nul_runs_hide_no_line(match, size):
@@ -100,7 +115,7 @@ def test_halves_of_two_utf16_characters_are_no_line_break():
 @given(
     lines=st.lists(st.text("ab é\u0a05\u4e00\U0001f600", min_size=1, max_size=4), max_size=6),
     encoding=st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]),
-    newline=st.sampled_from(["\n", "\r\n"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
     last_break=st.booleans(),
     size=st.integers(1, 30),
 )
@@ -109,6 +124,6 @@ def test_result_depends_on_neither_encoding_nor_chunking(
 ):
     text = "\ufeff" + newline.join(lines) + (newline if last_break and lines else "")
     chunks = cut(text.encode(encoding), size)
-    assert feed(chunks, encoding=encoding).events == len(lines)
-    found = feed(chunks, "{all}", "^(?P<all>.*)$", encoding).totals
+    assert feed(chunks, encoding=encoding, detect_cr=True).events == len(lines)
+    found = feed(chunks, "{all}", "^(?P<all>.*)$", encoding, detect_cr=True).totals
     assert found == {line: lines.count(line) for line in lines}

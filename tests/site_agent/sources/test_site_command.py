@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import socket
 import subprocess
 
@@ -109,6 +110,34 @@ def test_stdin_hands_in_exact_counts_and_exits(processes):
     for name, total in ("http.200", 150_001), ("http.404", 50_000):
         reading = coordinator.reading(name)
         assert (reading.estimate, reading.exact) == (total, True)
+
+
+def test_stdin_tells_each_kind_of_rejection_once_and_sums_up(processes):
+    coordinator = processes.coordinator()
+    result = tallywire(
+        *("site", "--coordinator", coordinator.address, "--stdin", "--counter", "{name}"),
+        *("--match", r"(?P<name>.*)=(?P<weight>\S+)"),
+        input="n=5\nn=-\nn=abc\nn=-2\n\x1b[2J=1\n\x07=1\nnoise\n",
+    )
+    assert result.returncode == 0, result.stderr
+    assert coordinator.reading("n").estimate == 5
+    told = re.findall(r"not counting ('.*?')", result.stderr)
+    assert told == ["'n=-'", "'n=-2'", r"'\x1b[2J'"]
+    assert "7 read, 1 counted, 5 rejected, 1 not matched" in result.stderr
+
+
+def test_sigterm_counts_all_that_an_open_tcp_connection_has_sent(processes):
+    coordinator = processes.coordinator()
+    site = processes.site(coordinator, "--statsd", "tcp://127.0.0.1:0")
+    port = int(site.wait_for_log(r"StatsD on tcp://127\.0\.0\.1:(\d+)")[1])
+    client = statsd.TCPStatsClient("127.0.0.1", port)
+    for _ in range(5000):
+        client.incr("sales")
+    client.decr("sales")
+    assert site.stop() == 0
+    client.close()
+    assert coordinator.reading("sales").estimate == 5000
+    assert "not counting 'sales:-1|c'" in site.log
 
 
 def test_a_closed_stdin_is_a_wrong_call():

@@ -43,7 +43,46 @@ def test_stop_ends_a_silent_pipe_and_leaves_out_a_half_written_line(sink, pipe, 
     source, writer = pipe
     with running(source):
         writer.write(b"1\n20\n3")
-    assert sink.totals == {"events": 21}
+    assert (sink.totals, sink.rejected) == ({"events": 21}, {"line_unfinished": 1})
+
+
+@pytest.mark.parametrize(
+    ("data", "level", "summary"),
+    [
+        (b"1\n2\n", None, None),
+        (b"1\nx\n", "INFO", "2 read, 1 counted, 0 rejected, 1 not matched"),
+        (b"x\n" * 1200, "WARNING", "1,200 read, 0 counted, 0 rejected, 1,200 not matched"),
+        (b"1\n" + b"9" * 20, "WARNING", "2 read, 1 counted, 1 rejected"),
+        (b"5000000000000000000\n" * 3, "WARNING", "3 read, 1 counted, 2 rejected"),
+    ],
+    ids=range(5),
+)
+def test_run_ends_with_a_summary_if_not_every_line_counted(pipe, caplog, data, level, summary):
+    caplog.set_level("INFO")
+    source, writer = pipe
+    writer.write(data)
+    writer.close()
+    source.run(threading.Event())
+    last = [(record.levelname, record.message) for record in caplog.records[-1:]]
+    assert last == ([(level, f"lines of standard input: {summary}")] if summary else [])
+
+
+def test_input_with_cr_alone_is_counted(sink, pipe):
+    source, writer = pipe
+    writer.write(b"1\r20\r300\r")
+    writer.close()
+    source.run(threading.Event())
+    assert sink.totals == {"events": 321}
+
+
+def test_input_that_a_stop_leaves_unread_is_told(pipe, caplog, monkeypatch):
+    monkeypatch.setattr(stdin, "DRAIN_SECONDS", 0)
+    source, writer = pipe
+    writer.write(b"1\n")
+    stop = threading.Event()
+    stop.set()
+    source.run(stop)
+    assert "still unread" in caplog.text
 
 
 def test_compressed_input_is_an_error(pipe):

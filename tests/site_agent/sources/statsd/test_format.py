@@ -9,11 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from site_agent.sources import amounts
-from site_agent.sources.amounts import ONE, Tally, parse_amount
+from site_agent.sources.amounts import ONE, Batch, Tally, parse_amount
 from site_agent.sources.statsd.format import StatsdParser
+from site_agent.sources.statsd.framing import Framer
+from site_agent.sources.statsd.tags import TagReader, cut_out_tags
 from tests.site_agent.sources.memory_sink import MemorySink
+from tests.site_agent.sources.statsd.clients import prefixed
 
-CASES = Path(__file__).parents[5] / "shared" / "cases" / "statsd.jsonl"
+OWN_CASES = Path(__file__).with_name("cases.jsonl")
+SHARED_CASES = Path(__file__).parents[5] / "shared" / "cases" / "statsd.jsonl"
 seeded = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 100)))
 
 
@@ -25,13 +29,27 @@ def feed(*packets, split=(), sink=None):
     return sink
 
 
-@pytest.mark.skipif(not CASES.exists(), reason="../shared/cases/statsd.jsonl is absent")
-def test_every_shared_case_holds_in_separate_packets_and_in_one_burst():
-    cases = [json.loads(line) for line in CASES.read_text(encoding="utf-8").splitlines()]
+def over_a_stream(data, may_be_prefixed):
+    framer, losses = Framer(may_be_prefixed), Batch()
+    runs = [run for at in range(0, len(data), 7) for run in framer.feed(data[at : at + 7], losses)]
+    assert not losses.notices and not framer.is_midway
+    return feed(*runs)
+
+
+@pytest.mark.parametrize("path", [OWN_CASES, SHARED_CASES], ids=["own", "shared"])
+def test_every_case_holds_in_separate_packets_in_one_burst_and_over_streams(path):
+    if path == SHARED_CASES and not path.exists():
+        pytest.skip("../shared/cases/statsd.jsonl is absent")
+    cases = [json.loads(line) for line in path.read_text(encoding="utf-8").splitlines()]
     assert cases
     for case in cases:
-        packets = [case["packet"]] * case["times"]
-        for sink in feed(*packets), feed("\n".join(packets)):
+        packets = [case["packet"].encode()] * case["times"]
+        for sink in (
+            feed(*packets),
+            feed(b"\n".join(packets)),
+            over_a_stream(b"\n".join(packets) + b"\n", may_be_prefixed=False),
+            over_a_stream(b"".join(map(prefixed, packets)), may_be_prefixed=True),
+        ):
             assert sink.totals == case["counts"], case["case"]
             assert sink.rejected.total() == case["rejected_lines"], case["case"]
 
@@ -73,6 +91,17 @@ def test_every_shared_case_holds_in_separate_packets_and_in_one_burst():
         ("logins:80|ms|@0.1:5|c", 5),
         ("logins,zone=b,app=web:3|c", 3),
         ("logins;zone=b;app=web:3|c", 3),
+        ("logins,peer=db:5432:1|c", 1),
+        ("logins;peer=db:5432:1|c", 1),
+        ("logins#peer=db:5432:1|c", 1),
+        ("logins,url=http://x/y:1|c", 1),
+        ("logins,peer=[::1]:80,at=12:30:2|c|@0.5", 4),
+        ("logins,peer=db:5432:1|c:2|c", 3),
+        ("logins[shop=n,x=y]:1|c", 1),
+        ("logins[peer=[::1]:80]:1:2|c", 3),
+        ("log[shop=n]ins:3|c", 3),
+        ("[shop=n]logins:3|c", 3),
+        ("logins#shop=n,x=y:3|c", 3),
         ("logins:3|c|#note:" + "x" * 5000, 3),
         (b"logins:3|c|#city:K\xf6ln", 3),
     ],
@@ -83,7 +112,9 @@ def test_counter_line_gives_its_amount(packet, total):
     assert (sink.totals, sink.rejected) == ({"logins": total}, {})
 
 
-@pytest.mark.parametrize("name", ["a.b-c_d", "заказы.größe", "two words", "a,b", "_e", "/v1/x#y"])
+@pytest.mark.parametrize(
+    "name", ["a.b-c_d", "заказы.größe", "two words", "a,b", "_e", "/v1/x#y", "a[0]", "a=b", "a[]=b"]
+)
 def test_name_is_kept_as_sent(name):
     assert feed(f"{name}:2|c").totals == {name: 2}
 
@@ -108,7 +139,10 @@ def test_other_kinds_of_metric_are_passed_over(line):
 
 
 BAD_LINES = {
-    "bad_line": ["logins", "logins:1", "logins|c", "logins:1|", "logins:1|x", "logins:1|c:2", "|"],
+    "bad_line": [
+        *("logins", "logins:1", "logins|c", "logins:1|", "logins:1|x", "logins:1|c:2", "|"),
+        *("logins,a=b|c", "logins[a=b,c=d:1|c", "logins[peer=db:5432]|c"),
+    ],
     "bad_value": [
         *(
             f"logins:{value}|c"
@@ -116,6 +150,8 @@ BAD_LINES = {
         ),
         *(f"logins:{value}|c" for value in [".", "1e", "1/2", "1:-1", "1e99999999", "9" * 5000]),
         "logins:1|c:x|c",
+        "logins,url=http://x/y|c",
+        "logins:1,a=b|c",
     ],
     "bad_rate": [f"logins:1|c|@{rate}" for rate in ["", "0.0", "-0.5", "1.5", "nan", "half"]],
     "bad_name": [":4|c", ",zone=b:4|c", "a\x1b[2J:4|c", "n" * 201 + ":4|c", b"K\xf6ln:4|c"],
@@ -173,13 +209,28 @@ def test_every_line_of_a_name_past_the_limit_is_rejected():
         ("sales:1|c|#shop:eu:east", "sales.eu:east"),
         ("sales,till=4,shop=east:1|c", "sales.east.4"),
         ("sales;shop=east:1|c|#till:4", "sales.east.4"),
+        ("sales#till=4,shop=east:1|c", "sales.east.4"),
+        ("sales[till=4,shop=east]:1|c", "sales.east.4"),
+        ("sales.[shop=east]net:1|c", "sales.net.east"),
+        ("sales;till=4;shop=eu:east:1|c", "sales.eu:east.4"),
+        ("sales,shop=http://x/y?a=b#c=d:1|c", "sales.http://x/y?a=b#c=d"),
+        ("sales,workshop=a,shop=east,beta:1|c", "sales.east"),
+        ("sales,shop=east:1|c|#shop:west", "sales.west"),
     ],
 )
 def test_split_tags_extend_the_name_in_the_order_of_the_flags(line, name):
     assert feed(line, split=["shop", "till"]).totals == {name: 1}
 
 
-PIECES = [*":|@#,;=.-+e\r \0", "|c", "|ms", "|@0.3", "a", "1", "99", "1e18", "_sc", "shop", "é"]
+def test_tags_of_every_style_give_the_same_pairs():
+    reader, pairs = TagReader(["shop", "absent", "peer"]), [("shop", "n"), ("peer", "db:1")]
+    assert reader.pairs("peer:db:1,x:y,shop:n", "") == pairs
+    for form in "a,{},{}:5", "a;{};{}:5", "a#{},{}:5", "a[{},{}]:5":
+        name, tags, _, value = cut_out_tags(form.format("peer=db:1", "shop=n"))
+        assert (name, reader.pairs("", tags), value) == ("a", pairs, "5")
+
+
+PIECES = [*":|@#,;=[].-+e\r \0", "|c", "|ms", "|@0.3", "a", "1", "99", "1e18", "_sc", "shop", "é"]
 junk = st.binary(max_size=40) | st.lists(st.sampled_from(PIECES), max_size=14).map(
     lambda pieces: "".join(pieces).encode()
 )
