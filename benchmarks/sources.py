@@ -1,4 +1,4 @@
-"""Measures the StatsD and file sources, each beside the least that its job could cost.
+"""Measures the StatsD, pipe and file sources, each beside the least that its job could cost.
 
 Run it as `python -m benchmarks.sources`. Each source feeds a real site that is connected to a
 coordinator. Times are the CPU time of the site's process, its messages included.
@@ -13,6 +13,7 @@ import resource
 import socket
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,6 +24,7 @@ from site_agent.runtime.agent import Agent, AgentOptions
 from site_agent.sources.matching import LineRule
 from site_agent.sources.statsd.datagrams import RECEIVE_BUFFER_BYTES
 from site_agent.sources.statsd.source import StatsdSource
+from site_agent.sources.stdin import StdinSource
 from site_agent.sources.tail.source import TailSource
 from tallywire import Client, Reading
 from tallywire.wire.address import Address
@@ -153,6 +155,39 @@ def measure_statsd(lines: int) -> None:
         )
 
 
+def stream_seconds(lines: list[str]) -> float:
+    """Another process writes, so that its time is not counted."""
+    with (
+        site_that_must_count(len(lines)) as agent,
+        contextlib.closing(StatsdSource(agent, "tcp://127.0.0.1:0")) as source,
+        tempfile.TemporaryFile("w+") as file,
+        socket.create_connection(("127.0.0.1", int(source.address.rpartition(":")[2]))) as client,
+    ):
+        file.write("\n".join(lines) + "\n")
+        file.seek(0)
+        began = time.process_time()
+        with subprocess.Popen(["cat"], stdin=file, stdout=client.fileno()) as writer:
+            while source.take_burst(timeout_seconds=0.1) or writer.poll() is None:
+                pass
+        while source.take_burst(timeout_seconds=0.1):
+            pass
+        return time.process_time() - began
+
+
+def measure_stream(lines: int) -> None:
+    rng = random.Random(1)
+    seconds = stream_seconds([plain_line(rng) for _ in range(lines)] * PASSES)
+    print(f"StatsD over TCP, 100 names: {lines * PASSES / seconds:,.0f} lines/s")
+
+
+def stdin_seconds(agent: Agent, path: Path, rule: LineRule) -> float:
+    with subprocess.Popen(["cat", path], stdout=subprocess.PIPE) as writer:
+        assert writer.stdout is not None
+        began = time.process_time()
+        StdinSource(agent, rule, writer.stdout.fileno()).run(threading.Event())
+        return time.process_time() - began
+
+
 def wc_seconds(path: Path) -> float:
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     subprocess.run(["wc", "-l", path], check=True, stdout=subprocess.DEVNULL)
@@ -173,7 +208,7 @@ def measure_tail(megabytes: int) -> None:
     blocks = -(-megabytes * 10**6 // len(block))
     lines = blocks * 10_000
     print(f"--tail of {megabytes:,} MB in {lines:,} lines; target {TARGET_TIMES_WC}× wc -l")
-    with tempfile.TemporaryDirectory() as folder, site_that_must_count((TURNS + 1) * lines) as site:
+    with tempfile.TemporaryDirectory() as folder, site_that_must_count((TURNS + 3) * lines) as site:
         path = Path(folder) / "access.log"
         with path.open("wb") as file:
             file.writelines([block] * blocks)
@@ -184,12 +219,17 @@ def measure_tail(megabytes: int) -> None:
             f"  every line: {plain:.2f} s, {plain / wc:.1f}× wc -l"
             f" ({verdict(plain <= TARGET_TIMES_WC * wc)})"
         )
-        matched = tail_seconds(site, path, LineRule("http.{status}", r'" (?P<status>\d{3}) '))
+        by_status = LineRule("http.{status}", r'" (?P<status>\d{3}) ')
+        matched = tail_seconds(site, path, by_status)
         print(f"  --match by status: {lines / matched:,.0f} lines/s, {matched / wc:.0f}× wc -l")
+        print("--stdin of the same, from a pipe")
+        for title, each in ("every line", rule), ("--match by status", by_status):
+            print(f"  {title}: {lines / stdin_seconds(site, path, each):,.0f} lines/s")
 
 
 def main(statsd_lines: int = 400_000, tail_megabytes: int = 1000) -> None:
     measure_statsd(statsd_lines)
+    measure_stream(statsd_lines)
     measure_tail(tail_megabytes)
 
 
