@@ -6,7 +6,7 @@ import time
 
 import click
 
-NAMES = ("messages", "versus_redis", "sites", "scaling", "latency", "inc", "sources")
+NAMES = ("messages", "versus_redis", "sites", "scaling", "latency", "inc", "sources", "tricks")
 
 
 @click.command(help=__doc__)

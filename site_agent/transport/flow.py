@@ -1,8 +1,8 @@
 """The DATA frames of one HTTP/2 stream, and their flow control (RFC 9113, 6.1 and 6.9).
 
-These are nearly all that a site sends and receives, and h2 takes several times as long over them:
-`python -m benchmarks tricks` compares the two. h2 gets every other frame but a graceful GOAWAY,
-after which it would refuse to go on with the stream.
+These are nearly all that a site sends and receives, and leaving them to h2 would add over half to
+its work for a round trip: `python -m benchmarks tricks` compares the two. h2 gets every other frame
+but a graceful GOAWAY, after which it would refuse to go on with the stream.
 """
 
 import struct

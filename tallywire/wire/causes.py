@@ -22,7 +22,8 @@ class Cause(NamedTuple):
 
 
 _NO_BACKEND = (
-    "check that it is running, and that the proxy speaks HTTP/2 to it, with TLS if it must"
+    "check that it is running, and that the proxy speaks HTTP/2 to it, "
+    "with TLS only if it has a certificate"
 )
 
 CAUSES = (

@@ -15,21 +15,27 @@ from tallywire.wire.v1 import site_pb2
 
 # With names of at most 200 bytes, such a frame stays under the limit on a message's size.
 MAX_FRAME_MESSAGES = 2_000
-# Most sites are sent the very same one of these, and most samples are alike.
+# Most frames hold just one of these, and the very same as many frames before. Remembering them
+# saves up to a tenth of a round trip's work at either end: see `python -m benchmarks tricks`.
 _REPEATED = (
     messages.CountRequest,
     messages.Broadcast,
     messages.ExactRequest,
     messages.ReportSample,
+    messages.ReceiptRequest,
+    messages.Receipt,
 )
 
 
 class Kind:
     """One type of message."""
 
-    def __init__(self, direction: str, name: str, plain: type[Message]) -> None:
+    def __init__(self, direction: str, slot: Any) -> None:
+        """`slot` describes its field in the envelope, Up or Down."""
+        plain: type[Message] = getattr(messages, slot.message_type.name)
         self.direction = direction
-        self.name = name
+        self.slot = slot
+        self.name: str = slot.name
         self.plain = plain
         self.fields = [field.name for field in fields(plain)]
         self.values: Callable[[Any], Sequence[Any]] = (
@@ -41,10 +47,7 @@ class Kind:
 
 
 def _kinds(direction: str, envelope: Any) -> dict[str, Kind]:
-    return {
-        field.name: Kind(direction, field.name, getattr(messages, field.message_type.name))
-        for field in envelope.DESCRIPTOR.fields
-    }
+    return {slot.name: Kind(direction, slot) for slot in envelope.DESCRIPTOR.fields}
 
 
 _BY_NAME = _kinds("up", site_pb2.Up) | _kinds("down", site_pb2.Down)
@@ -107,6 +110,6 @@ def decode(direction: str, data: bytes) -> list[Message]:
         kind = _BY_NAME[name]
         values = kind.values(getattr(envelope, name))
         if kind.has_lists:
-            values = [v if isinstance(v, int | float | str) else tuple(v) for v in values]
+            values = [v if isinstance(v, int | float | str | bytes) else tuple(v) for v in values]
         batch.append(kind.plain(*values))
     return batch

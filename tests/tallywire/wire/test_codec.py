@@ -5,10 +5,12 @@ import pytest
 from tallywire import messages as m
 from tallywire.errors import PeerError
 from tallywire.wire import codec
-from tallywire.wire.traffic import Traffic, gamma_bits, size_of
+from tallywire.wire.sizes import gamma_bits, size_by_encoding, size_of
+from tallywire.wire.traffic import Traffic
 from tallywire.wire.v1 import site_pb2
 
-EXAMPLES = {int: 7, str: "näme", bool: True, float: 0.125, tuple[str, ...]: ("a", "b")}
+EXAMPLES = {int: 7, str: "näme", bool: True, float: 0.125, bytes: b"\xff"}
+EXAMPLES |= {tuple[kind, ...]: (value, kind()) for kind, value in EXAMPLES.items()}
 TYPES = [
     (direction, getattr(m, field.message_type.name), field.message_type)
     for direction, envelope in (("up", site_pb2.Up), ("down", site_pb2.Down))
@@ -23,6 +25,12 @@ def test_every_message_survives_the_wire(direction, plain, descriptor):
     batch = [plain(*(EXAMPLES[f.type] for f in fields)), plain(*(f.type() for f in fields))]
     (frame,) = codec.encode(batch)
     assert codec.decode(direction, frame) == batch
+
+
+def test_a_remembered_frame_is_that_of_its_own_message():
+    alike = [m.CountRequest(1), m.ExactRequest(1), m.Broadcast(1, 0), m.ExactRequest(2)]
+    for message in alike * 2:
+        assert codec.decode("down", *codec.encode([message])) == [message]
 
 
 def test_a_long_batch_is_split_into_frames_that_are_accepted():
@@ -51,20 +59,22 @@ def test_bytes_are_those_of_the_protobuf_encoding(count):
     assert size_of(m.ReportCount(300, count))[1] == envelope.ByteSize()
 
 
-@pytest.mark.parametrize("plain", [plain for _, plain, _ in TYPES])
-def test_the_size_is_right_at_every_edge_of_every_number(plain):
+@pytest.mark.parametrize(("plain", "descriptor"), [kind[1:] for kind in TYPES])
+def test_the_size_is_right_at_every_edge_of_every_number(plain, descriptor):
     fields = dataclasses.fields(plain)
     example = plain(*(EXAMPLES[field.type] for field in fields))
     assert size_of(example)[1] == codec.encoded_size(example)
     edges = [2**power + step for power in range(31) for step in (-1, 0, 1)]
     for name in [field.name for field in fields if field.type is int]:
-        signed = name.endswith("_change")
+        field = descriptor.fields_by_name[name]
+        signed = field.type in (field.TYPE_SINT32, field.TYPE_SINT64, field.TYPE_INT64)
         bits_of_zero = size_of(dataclasses.replace(example, **{name: 0}))[0]
         for value in edges + [-edge for edge in edges if signed]:
             message = dataclasses.replace(example, **{name: value})
             coded = 2 * abs(value) - (value > 0) if signed else value
             bits = bits_of_zero - gamma_bits(0) + gamma_bits(coded)
             assert size_of(message) == (bits, codec.encoded_size(message)), message
+            assert size_of(message) == size_by_encoding(message)
 
 
 def test_set_up_and_reads_are_no_part_of_the_protocols_cost():

@@ -1,0 +1,85 @@
+"""The bits and bytes of one message.
+
+Bytes are those of its protobuf envelope. For a message of whole numbers they are added up here,
+because encoding it only to measure it would add half to the work of booking a sample:
+`python -m benchmarks tricks` compares the two.
+"""
+
+from typing import Any
+
+from google.protobuf.descriptor import FieldDescriptor as Field
+
+from tallywire.messages import PROTOCOL_MESSAGES, Message
+from tallywire.wire.codec import KINDS, Kind, encoded_size
+
+TAG_BITS = 3
+# Types outside the protocols share one tag, and follow it with a longer one.
+LONG_TAG_BITS = TAG_BITS + 4
+
+_UNSIGNED = (Field.TYPE_BOOL, Field.TYPE_UINT32, Field.TYPE_UINT64)
+_ZIGZAG = (Field.TYPE_SINT32, Field.TYPE_SINT64)
+_SIGNED = (*_ZIGZAG, Field.TYPE_INT32, Field.TYPE_INT64, Field.TYPE_SFIXED32, Field.TYPE_SFIXED64)
+# With no more fields than this, the body's length fits one byte, as each takes 11 at most.
+_MAX_FIELDS = 11
+_MAX_SHORT_TAG = 15  # A higher field number takes two bytes.
+
+
+def gamma_bits(number: int) -> int:
+    """The length of the Elias-gamma code of number + 1, as the code has no zero."""
+    return 2 * (number + 1).bit_length() - 1
+
+
+def _field_bits(value: Any, signed: bool) -> int:
+    if isinstance(value, int):
+        return gamma_bits(2 * abs(value) if signed else value)
+    if isinstance(value, float):
+        return 64
+    if isinstance(value, tuple):
+        return gamma_bits(len(value)) + sum(_field_bits(item, signed) for item in value)
+    size = len(value.encode() if isinstance(value, str) else value)
+    return gamma_bits(size) + 8 * size
+
+
+def _envelope_bytes(kind: Kind) -> int | None:
+    """Its tag and length, or None if the sum in `size_of` does not hold for this kind."""
+    fields = kind.slot.message_type.fields
+    if kind.has_lists or len(fields) > _MAX_FIELDS:
+        return None
+    if any(f.type not in _UNSIGNED + _ZIGZAG or f.number > _MAX_SHORT_TAG for f in fields):
+        return None
+    return 2 if kind.slot.number <= _MAX_SHORT_TAG else 3
+
+
+_LAYOUTS = {
+    plain: (
+        kind.values,
+        [kind.slot.message_type.fields_by_name[name].type in _SIGNED for name in kind.fields],
+        TAG_BITS if plain in PROTOCOL_MESSAGES else LONG_TAG_BITS,
+        _envelope_bytes(kind),
+    )
+    for plain, kind in KINDS.items()
+}
+
+
+def size_by_encoding(message: Message) -> tuple[int, int]:
+    """What `size_of` must equal."""
+    values, signs, bits, _ = _LAYOUTS[type(message)]
+    return bits + sum(map(_field_bits, values(message), signs)), encoded_size(message)
+
+
+def size_of(message: Message) -> tuple[int, int]:
+    """A message's bits and bytes."""
+    values, signs, bits, size = _LAYOUTS[type(message)]
+    if size is None:
+        return size_by_encoding(message)
+    # Protobuf leaves out a zero. Any other number takes a tag, and a byte for each seven bits.
+    for value, signed in zip(values(message), signs, strict=True):
+        if not value:
+            bits += 1
+        elif signed:
+            bits += 2 * value.bit_length() + 1
+            size += 2 + (value if value > 0 else ~value).bit_length() // 7
+        else:
+            bits += 2 * (value + 1).bit_length() - 1
+            size += 2 + (value.bit_length() - 1) // 7
+    return bits, size
