@@ -1,13 +1,21 @@
 """A cluster in memory: the servers' own objects, with messages handed from one to the other."""
 
+import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 
 from adversary.target import Batch
-from coordinator.core.coordinator import Hub, Start
+from coordinator.core import steps
+from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.limits import Limits
+from coordinator.core.recovery import Start
 from coordinator.core.stream import Stream
-from coordinator.storage.memory import MemoryStore
-from site_agent.core.counters import SiteCore, Snapshot
+from coordinator.storage.contract import carry_out
+from coordinator.storage.memory import MemoryStore, at_once
+from site_agent.core import steps as site_steps
+from site_agent.core.incarnation import Snapshot
+from site_agent.core.link import LinkSettings
+from site_agent.core.site import SiteCore
 from tallywire.errors import TallywireError
 from tallywire.messages import PROTOCOL_MESSAGES, Message
 from tallywire.protocols.coins import Chance
@@ -17,6 +25,8 @@ from tallywire.wire.traffic import Cost, Traffic
 
 COUNTER = "events"
 MAX_SITES = 100_000
+
+_TICK = site_steps.Tick()
 
 
 def seed_for(seed: int | None, part: object) -> str:
@@ -40,14 +50,14 @@ class _Unsized(Traffic):
 
 
 class _Node:
-    __slots__ = ("core", "granted", "held", "index", "stream", "tally")
+    __slots__ = ("core", "counter", "granted", "index", "live", "stream")
 
     def __init__(self, index: int, core: SiteCore) -> None:
         self.index = index
         self.core = core
-        self.tally = core.tally(COUNTER)
+        self.live = core.live
+        self.counter = core.live.counter(COUNTER)
         self.stream: Stream | None = None
-        self.held = False
         self.granted = 0  # Quiet events that `play` may count without telling the core.
 
 
@@ -63,8 +73,11 @@ class SimulatedCluster:
         self.protocol = settings.protocol
         self.epsilon = settings.epsilon
         self.now = 0.0
-        self.hub = Hub(settings, Limits(max_sites=MAX_SITES), Start(run=1, first_generation=0))
-        self.hub.chance.seed(seed_for(seed, "coordinator"))
+        limits = Limits(max_sites=MAX_SITES, lost_after_seconds=math.inf)
+        self.coordinator = CoordinatorCore(settings, limits, Start(run=1, first_generation=0))
+        self._deliveries: deque[steps.Delivery] = deque()
+        self._answers: list[steps.Answer] = []
+        self._step(steps.Seed(seed_for(seed, "coordinator")))
         self._seed = seed
         self._fresh = coins == "fresh"
         self._store = MemoryStore()
@@ -74,7 +87,7 @@ class SimulatedCluster:
         self._by_stream: dict[Stream, _Node] = {}
         for _ in range(sites):
             self.join()
-        self._counter = self.hub.counters[COUNTER]
+        self.counter = self.coordinator.state.counters.by_name[COUNTER]
 
     @property
     def sites(self) -> int:
@@ -82,15 +95,15 @@ class SimulatedCluster:
 
     @property
     def estimate(self) -> int:
-        return self._counter.protocol.estimate
+        return self.counter.protocol.estimate
 
     @property
     def rounds(self) -> int:
-        return self._counter.protocol.rounds
+        return self.counter.protocol.rounds
 
     @property
     def step(self) -> int:
-        return self._counter.protocol.step
+        return self.counter.protocol.step
 
     @property
     def traffic(self) -> Cost:
@@ -103,12 +116,10 @@ class SimulatedCluster:
         node = self._nodes[site]
         if node.granted:
             self._catch_up(node)
-        events = node.core.feed(node.tally, limit)
-        if not node.tally.half.outbox:
+        events = node.live.feed(node.counter, limit)
+        if not node.counter.half.outbox:
             return events, False
-        self._send(node)
-        if self.hub.ready:
-            self._settle()
+        self._tell(node, _TICK)
         return events, True
 
     def inject(self, batch: Batch) -> None:
@@ -122,16 +133,16 @@ class SimulatedCluster:
     def add(self, site: int, weight: int) -> None:
         node = self._nodes[site]
         self._catch_up(node)
-        node.core.add(node.tally, weight)
-        self._send(node)
-        self._settle()
+        node.live.add(node.counter, weight)
+        if node.counter.half.outbox:
+            self._tell(node, _TICK)
 
     def peek(self, site: int) -> int:
         """Reads a site's memory: how many events it is certain to take without a message."""
         node = self._nodes[site]
         if node.granted:
             self._catch_up(node)
-        return node.tally.half.quiet
+        return node.counter.half.quiet
 
     def play(self, sites: Sequence[int]) -> Iterator[int]:
         """One event at each site in turn. Pauses after each message, with the number so far."""
@@ -140,7 +151,7 @@ class SimulatedCluster:
             if left[site]:
                 left[site] -= 1
             # Looked up only when an event is at hand, so that coins are drawn as on a real site.
-            elif not nodes[site].granted and (quiet := nodes[site].tally.half.quiet):
+            elif not nodes[site].granted and (quiet := nodes[site].counter.half.quiet):
                 nodes[site].granted = quiet
                 left[site] = quiet - 1
             else:
@@ -151,16 +162,17 @@ class SimulatedCluster:
 
     def reading(self, exact: bool = False) -> Reading:
         if not exact:
-            return self.hub.reading(self._counter, self.now)
-        ticket = self.hub.request_exact(self._counter, self.now)
+            return self.coordinator.state.reading(self.counter)
+        self._step(steps.ReadExactly([COUNTER]))
         self._settle()
-        while (reading := self.hub.exact_reading(self._counter, ticket, self.now)) is None:
+        while not self._answers:
             self.wait(0.1)
+        reading: Reading = self._answers.pop().result[0]
         return reading
 
     def wait(self, seconds: float) -> None:
         self.now += seconds
-        self.hub.tick(self.now)
+        self._step(steps.Tick())
         self._settle()
 
     def join(self, total: int = 0) -> int:
@@ -168,8 +180,9 @@ class SimulatedCluster:
         site = len(self._nodes)
         chance = Chance(fresh=self._fresh)
         chance.seed(seed_for(self._seed, site))
-        node = _Node(site, SiteCore(Snapshot(f"site-{site}"), f"site-{site}", chance))
-        node.core.add(node.tally, total)
+        name = f"site-{site}"
+        node = _Node(site, SiteCore(Snapshot(name), LinkSettings(name, paced=False), chance))
+        node.live.add(node.counter, total)
         self._nodes.append(node)
         self._left.append(0)
         self.connect(site)
@@ -177,74 +190,67 @@ class SimulatedCluster:
 
     def connect(self, site: int) -> None:
         node = self._nodes[site]
-        node.stream = self.hub.connect()
+        node.stream = Stream()
         self._by_stream[node.stream] = node
-        node.core.connect()
-        hello, *opens = node.core.take()
-        self.hub.greet(node.stream, hello, self._store.find(node.core.incarnation), False, self.now)
-        for message in opens:
-            self.hub.receive(node.stream, message, self.now)
-        self._settle()
+        self._step(steps.Connected(node.stream))
+        self._tell(node, site_steps.Connected())
 
     def disconnect(self, site: int) -> None:
         node = self._nodes[site]
         assert node.stream is not None
         self._catch_up(node)
-        self.hub.disconnect(node.stream, self.now)
         del self._by_stream[node.stream]
+        self._step(steps.Disconnected(node.stream))
         node.stream = None
-        node.core.disconnect()
-        self._settle()
+        self._tell(node, site_steps.Broken("it was disconnected"))
 
     def leave(self, site: int) -> None:
         node = self._nodes[site]
         self._catch_up(node)
-        node.core.leave()
-        self._send(node)
-        self._settle()
+        node.core.leave(self.now, math.inf)
+        self._tell(node, _TICK)
 
     def hold(self, site: int) -> None:
         """Keeps a site's messages from the coordinator. It still hears what is sent to it."""
-        self._nodes[site].held = True
+        self._tell(self._nodes[site], site_steps.Written(has_room=False))
 
     def release(self, site: int) -> None:
-        self._nodes[site].held = False
-        self._send(self._nodes[site])
-        self._settle()
+        self._tell(self._nodes[site], site_steps.Written(has_room=True))
+        self._tell(self._nodes[site], _TICK)
 
     def _catch_up(self, node: _Node) -> None:
         if used := node.granted - self._left[node.index]:
-            node.core.feed(node.tally, used)
+            node.live.feed(node.counter, used)
         node.granted = self._left[node.index] = 0
 
-    def _send(self, node: _Node) -> None:
-        if node.stream is not None and not node.held:
-            messages = node.core.take()
+    def _tell(self, node: _Node, input: site_steps.Input) -> None:
+        self._step_site(node, input)
+        if self._deliveries:
+            self._settle()
+
+    def _step_site(self, node: _Node, input: site_steps.Input) -> None:
+        messages = node.core.link.step(input, self.now).send
+        if messages and node.stream is not None:
             self._traffic.record(messages)
-            for message in messages:
-                self.hub.receive(node.stream, message, self.now)
+            self._step(steps.Received(node.stream, messages))
+
+    def _step(self, input: steps.Input) -> None:
+        effects = self.coordinator.step(input, self.now)
+        if effects.deliveries or effects.answers:
+            self._deliveries += effects.deliveries
+            self._answers += effects.answers
+        if effects.store is not None:
+            self._step(at_once(carry_out(self._store, effects.store)))
 
     def _settle(self) -> None:
-        hub = self.hub
-        while hub.ready or hub.journal.urgent:
-            if hub.journal.urgent:
-                batch = hub.journal.take()
-                self._store.save(batch.records)
-                hub.journal.on_saved(batch)
-            streams = list(hub.ready)
-            hub.ready.clear()
-            for stream in streams:
-                if node := self._by_stream.get(stream):
-                    self._deliver(stream, node)
-
-    def _deliver(self, stream: Stream, node: _Node) -> None:
-        if stream.ending and stream.ending[0] != "done":
-            raise TallywireError(f"the coordinator dismissed a site: {stream.ending[1]}")
-        if node.granted:
-            self._catch_up(node)
-        messages = stream.take()
-        self._traffic.record(messages)
-        for message in messages:
-            node.core.receive(message)
-        if node.tally.half.outbox or node.core.leaving:
-            self._send(node)
+        while self._deliveries:
+            stream, messages, ending, _ = self._deliveries.popleft()
+            if (node := self._by_stream.get(stream)) is None:
+                continue
+            if ending and ending.kind != "done":
+                raise TallywireError(f"the coordinator dismissed a site: {ending.reason}")
+            if messages:
+                if node.granted:
+                    self._catch_up(node)
+                self._traffic.record(messages)
+                self._step_site(node, site_steps.Received(messages))

@@ -82,7 +82,7 @@ def site_that_must_count(events: int) -> Iterator[Agent]:
         agent = Agent(AgentOptions(Address.parse(address)))
         agent.start()
         try:
-            agent.shared.wait(lambda core: core.connected, WAIT_SECONDS)
+            agent.shared.wait(lambda core: core.link.is_connected, WAIT_SECONDS)
             yield agent
             with Client(address) as client:
                 # A collection times out while the coordinator is still behind.

@@ -15,3 +15,13 @@ class UnknownCounterError(TallywireError, LookupError):
 
 class PeerError(TallywireError):
     """The other end of a stream broke the protocol."""
+
+
+class LimitError(TallywireError):
+    """The coordinator has no room for this call now."""
+
+
+def unknown_counter(name: str) -> UnknownCounterError:
+    return UnknownCounterError(
+        f"no counter {name!r}; check the name, or wait until a site has counted under it"
+    )

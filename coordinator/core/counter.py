@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from coordinator.core.collector import Collection, Collector
-from coordinator.core.limits import EXACT_INTERVAL_SECONDS, RESYNC_INTERVAL_SECONDS
-from coordinator.core.records import CounterRecord
-from tallywire.errors import PeerError
-from tallywire.messages import (
-    MAX_TOTAL,
-    ExactCount,
-    FinalCount,
-    Message,
-    OpeningCount,
-    ReportCount,
-    ReportTotal,
+from coordinator.core.account_states import OPENING, OVERDUE, AccountStates
+from coordinator.core.limits import (
+    COLLECTION_GRACE_SECONDS,
+    COLLECTION_TIMEOUT_SECONDS,
+    EXACT_INTERVAL_SECONDS,
+    RESYNC_INTERVAL_SECONDS,
 )
+from coordinator.core.records import CounterRecord
+from tallywire import messages as m
+from tallywire.errors import PeerError
+from tallywire.messages import MAX_TOTAL, Message
+from tallywire.protocols.account import Account, Outgoing, Outlet
 from tallywire.protocols.base import unexpected
-from tallywire.protocols.books import Account, Books, Outgoing, Outlet
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.registry import protocol_for
 from tallywire.protocols.settings import Settings, band
@@ -30,27 +30,39 @@ class CounterFullError(Exception):
     """A total that is possible for one site, but too much together with the others."""
 
 
-class Counter:
+class Collection(NamedTuple):
+    """Asking every site for its count."""
+
+    exact: bool  # For a read or a reconnect. Otherwise it ends a round.
+    started: float
+    progress_at_start: float
+
+
+class GlobalCounter:
+    """The total of one name over all sites.
+
+    Call `advance` after anything else that changes it, and again at `wake_at`. No slow site can
+    stall it: a collection ends without that site, whose last estimate stays in the total.
+    """
+
     # With thousands of counters, a sample's time goes to fetching their objects from memory.
     __slots__ = (
-        "_collector",
         "_exact_due",
         "_exact_started",
         "_left_stale",
         "_lost_excess",
         "_lost_sites",
-        "_new",
         "_on_collected",
-        "_returning",
         "books",
-        "busy",
+        "collection",
         "exact_reading",
         "exact_reads",
         "generation",
         "name",
         "protocol",
         "saved_total",
-        "stale",
+        "states",
+        "wake_at",
     )
 
     def __init__(
@@ -63,50 +75,48 @@ class Counter:
         self.name = record.name
         self.generation = record.generation
         self.books = books = Books()
-        books.known = books.retired = record.retired
-        books.estimate = record.retired + record.lost_excess
+        books.known = books.retired_total = record.retired_total
+        books.estimate = record.retired_total + record.lost_excess
+        self.states = AccountStates(books.online)
         self.protocol = protocol_for(settings).coordinator(settings, books, chance)
-        self.saved_total = record.retired  # The known total, as far as it is safe on disk.
-        self.stale: dict[Account, float] = {}  # Since when.
+        self.saved_total = record.retired_total  # The known total, as far as it is safe on disk.
+        self.collection: Collection | None = None
         self.exact_reads = 0  # Collections that have served exact reads.
         self.exact_reading: Reading | None = None  # The result of the last of them.
-        self._collector = Collector(self.protocol)
+        self.wake_at = math.inf
         self._on_collected = on_collected
         self._lost_sites = record.lost_sites
         self._lost_excess = record.lost_excess
-        self._new: set[Account] = set()  # Nothing of theirs has been sampled or counted.
-        self._returning: set[Account] = set()  # Stale until their total is swapped in.
-        self._left_stale = 0  # Sites that left in that state.
+        self._left_stale = 0  # Sites that left before their count was in the estimate.
         self._exact_due = math.inf
         self._exact_started = -math.inf
-        self.busy = False  # Whether time alone can make something happen, as of the last `advance`.
 
     @property
     def at_rest(self) -> bool:
         """Whether nothing more will happen until there is an event."""
-        return not self.busy and not self._collector.expecting
+        return self.wake_at == math.inf and not self.states.expecting
 
     def record(self) -> CounterRecord:
+        retired = self.books.retired_total
         return CounterRecord(
-            self.name, self.generation, self.books.retired, self._lost_excess, self._lost_sites
+            self.name, self.generation, retired, self._lost_excess, self._lost_sites
         )
 
     def reading(self) -> Reading:
         books = self.books
         if not books.online and books.settled:
             return self._reading(books.estimate, exact=True)
-        exact = self.protocol.exact and not self._new and books.estimate >= books.known
+        exact = self.protocol.exact and not self.states.new and books.estimate >= books.known
         return self._reading(self.protocol.estimate, exact and books.corrected)
 
     def request_exact(self, now: float) -> int:
         """Returns the value of `exact_reads` from which `exact_reading` is newer than this call."""
         self._schedule_exact(now, EXACT_INTERVAL_SECONDS)
-        current = self._collector.current
-        return self.exact_reads + (2 if current and current.exact else 1)
+        return self.exact_reads + (2 if self._collecting_exactly else 1)
 
     def create_account(self, site: str) -> Account:
         account = Account(site)
-        self._new.add(account)
+        self.states.on_created(account)
         return account
 
     def restore_account(self, site: str, known: int, estimate: int, now: float) -> Account:
@@ -115,7 +125,7 @@ class Counter:
         self.books.learn(account, known)
         self.books.set(account, estimate)
         self.saved_total += known
-        self.stale[account] = now
+        self.states.on_away(account, now)
         return account
 
     def reinstate_account(
@@ -127,31 +137,19 @@ class Counter:
         if was_lost:
             self._lost_sites -= 1
             self._lost_excess -= estimate - known
-        self.stale[account] = now
+        self.states.on_away(account, now)
         return account
 
     def join(self, account: Account, counter_id: int, now: float) -> None:
         account.counter_id = counter_id
-        self.books.online[account] = None
-        if account in self.stale:
-            self.stale[account] = now  # It is back, and gets the full time to answer.
-        self._collector.expect(account, OpeningCount)
-        if account not in self._new:
-            self._collector.wait_for(account)
+        self.states.on_open(account, self.collection is not None, now)
 
     def attach(self, account: Account, outlet: Outlet) -> None:
-        account.outlet = outlet
+        self.states.on_saved(account, outlet)
         outlet.send(self.protocol.opened(account, self.generation))
 
-    def detach(self, account: Account, now: float) -> None:
-        account.outlet = None
-        self.books.online.pop(account, None)
-        self._collector.forget(account)
-        self._returning.discard(account)
-        self.stale.setdefault(account, now)
-
     def depart(self, account: Account, now: float) -> None:
-        if account in self.stale and self.protocol.holds_counts:
+        if account in self.states.stale and self.protocol.holds_counts:
             self._left_stale += 1
             self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
         self._retire(account, account.known, now)
@@ -170,94 +168,52 @@ class Counter:
         return min(max(estimate, account.known), MAX_TOTAL)
 
     def receive(self, account: Account, message: Message, now: float) -> list[Outgoing]:
-        # `type(...) is`, as this runs for every message and isinstance is slower.
-        if type(message) is ReportCount:
-            return self._on_count(account, message, message.count, 1 << account.unit_exponent, now)
-        if type(message) is OpeningCount:
-            return self._on_opening_count(account, message, now)
-        if self._collector.owed.get(account) is OpeningCount:
+        if account.phase <= OPENING and not isinstance(message, m.OpeningCount):
             raise unexpected(message)
-        if type(message) is ExactCount:
-            return self._on_count(account, message, message.total, 1, now)
-        if type(message) is FinalCount:
-            self._check(account, message.total)
-            self.books.learn(account, message.total)
-            return []
-        if type(message) is ReportTotal:
-            self._check(account, message.total)
+        if handler := _HANDLERS.get(type(message)):
+            return handler(self, account, message, now)
         return self.protocol.on_report(account, message)
 
     def advance(self, now: float) -> list[Outgoing]:
-        """Starts and ends the collections that are due. Called after anything else changes."""
+        """Starts and ends the collections that are due."""
         outgoing: list[Outgoing] = []
-        collector = self._collector
         while True:
-            if collector.current is not None:
-                collection = collector.finish(now)
-                if collection is None:
-                    self.busy = True
+            if self.collection is not None:
+                self.wake_at = self._end_of(self.collection, now)
+                if now < self.wake_at:
                     return outgoing
-                outgoing += self._swap(collection, now)
+                outgoing += self._swap(self.collection, now)
             elif now >= self._exact_due or not (self.books.online or self.books.settled):
                 self._exact_due, self._exact_started = math.inf, now
-                outgoing += collector.start(exact=True, now=now)
+                outgoing += self._collect(True, now)
             elif self.protocol.progress >= 1:
-                outgoing += collector.start(exact=False, now=now)
+                outgoing += self._collect(False, now)
             else:
-                self.busy = self._exact_due < math.inf
+                self.wake_at = self._exact_due
                 return outgoing
 
-    def _on_opening_count(
-        self, account: Account, message: OpeningCount, now: float
-    ) -> list[Outgoing]:
-        self._check(account, message.total)
-        outgoing = self._collector.on_answer(account, message)
-        self.books.learn(account, message.total)
-        if account in self._new or not self.protocol.holds_counts:
-            # Never sampled, so there is no error in it to choose.
-            self._new.discard(account)
-            return outgoing + self._take_count(account, account.known, now)
-        self.books.hold(account, account.known)
-        self._returning.add(account)
-        self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
-        return outgoing
+    @property
+    def _collecting_exactly(self) -> bool:
+        return self.collection is not None and self.collection.exact
 
-    def _on_count(
-        self, account: Account, message: Message, units: int, unit: int, now: float
-    ) -> list[Outgoing]:
-        count = units * unit
-        # Rounded by less than a unit, so the site has counted at least this much.
-        at_least = count - unit + 1
-        self._check(account, at_least)
-        # Its collection is over. Whoever delays such answers keeps errors only in stale readings.
-        late = account in self._collector.overdue and account not in self._returning
-        outgoing = self._collector.on_answer(account, message)
-        self.books.learn(account, at_least)
-        if unit == 1:
-            count = account.known  # An old copy of a state folder tells less than is known.
-        if late or not self.protocol.holds_counts:
-            return outgoing + self._take_count(account, count, now)
-        self.books.hold(account, count)
-        if account in self.stale:
-            self._returning.add(account)
-        return outgoing
+    def _collect(self, exact: bool, now: float) -> list[Outgoing]:
+        self.collection = Collection(exact, now, self.protocol.progress)
+        asked = self.states.on_collection_start(exact)
+        return _exact_requests(asked) if exact else self.protocol.count_requests(asked)
 
-    def _take_count(self, account: Account, count: int, now: float) -> list[Outgoing]:
-        self.books.set(account, count)
-        if account not in self._collector.owed:
-            self.stale.pop(account, None)
-        elif account in self.stale:
-            self.stale[account] = now  # It has been asked again, and gets the full time to answer.
-        return self.protocol.on_count(account)
+    def _end_of(self, collection: Collection, now: float) -> float:
+        if not self.states.awaited:
+            return now
+        overrun = self.protocol.progress - collection.progress_at_start >= 1
+        if overrun and not collection.exact:
+            return collection.started + COLLECTION_GRACE_SECONDS
+        return collection.started + COLLECTION_TIMEOUT_SECONDS
 
     def _swap(self, collection: Collection, now: float) -> list[Outgoing]:
+        self.collection = None
         swapped = self.books.swap()
-        for account in self._returning - self._collector.overdue:
-            del self.stale[account]
-        self._returning.clear()
+        self.states.on_collection_end(swapped, now)
         self._left_stale = 0
-        for account in collection.waiting:
-            self.stale.setdefault(account, now)
         if collection.exact:
             self.exact_reads += 1
             self.exact_reading = self._reading(self.books.known, exact=True)
@@ -267,10 +223,63 @@ class Counter:
             self._on_collected(now - collection.started)
         return self.protocol.on_collection(swapped, ends_round=not collection.exact)
 
+    def _on_report_total(
+        self, account: Account, message: m.ReportTotal, now: float
+    ) -> list[Outgoing]:
+        self._check(account, message.total)
+        return self.protocol.on_report(account, message)
+
+    def _on_final_count(
+        self, account: Account, message: m.FinalCount, now: float
+    ) -> list[Outgoing]:
+        self._check(account, message.total)
+        self.books.learn(account, message.total)
+        return []
+
+    def _on_opening_count(
+        self, account: Account, message: m.OpeningCount, now: float
+    ) -> list[Outgoing]:
+        was_new = account.is_new
+        outgoing = self._on_answer(account, message, message.total)
+        if was_new or not self.protocol.holds_counts:
+            # Never sampled, so there is no error in it to choose.
+            return outgoing + self._take_count(account, account.known, now)
+        self.books.hold(account, account.known)
+        self._schedule_exact(now, RESYNC_INTERVAL_SECONDS)
+        return outgoing
+
+    def _on_count(
+        self, account: Account, message: m.ReportCount | m.ExactCount, now: float
+    ) -> list[Outgoing]:
+        if isinstance(message, m.ReportCount):
+            unit = 1 << account.unit_exponent
+            count = message.count * unit
+        else:
+            unit, count = 1, message.total
+        # Its collection is over. Whoever delays such answers keeps errors only in stale readings.
+        late = account.standing >= OVERDUE and account.held is None
+        # Rounded by less than a unit, so the site has counted at least this much.
+        outgoing = self._on_answer(account, message, count - unit + 1)
+        if unit == 1:
+            count = account.known  # An old copy of a state folder tells less than is known.
+        if late or not self.protocol.holds_counts:
+            return outgoing + self._take_count(account, count, now)
+        self.books.hold(account, count)
+        return outgoing
+
+    def _on_answer(self, account: Account, message: Message, at_least: int) -> list[Outgoing]:
+        self._check(account, at_least)
+        ask_again = self.states.on_answer(account, message, self._collecting_exactly)
+        self.books.learn(account, at_least)
+        return _exact_requests([account]) if ask_again else []
+
+    def _take_count(self, account: Account, count: int, now: float) -> list[Outgoing]:
+        self.books.set(account, count)
+        self.states.on_count_taken(account, now)
+        return self.protocol.on_count(account)
+
     def _retire(self, account: Account, final: int, now: float) -> None:
-        self.detach(account, now)
-        del self.stale[account]
-        self._new.discard(account)
+        self.states.on_retired(account, now)
         if not self.protocol.holds_counts:
             self.books.set(account, final)
         self.books.retire(account, final)
@@ -286,11 +295,26 @@ class Counter:
 
     def _reading(self, estimate: int, exact: bool) -> Reading:
         estimate = max(estimate, 0)  # xzh23 subtracts reports, which a late count may have undone.
-        stale = len(self.stale) + self._left_stale
+        online, stale_accounts = self.books.online, self.states.stale
+        stale = len(stale_accounts) + self._left_stale
         exact = exact and not stale and not self._lost_sites
         low, high = (
             (estimate, estimate) if exact else band(estimate, self.protocol.settings.epsilon)
         )
-        answering = len(self.books.online) - len(self.stale.keys() & self.books.online.keys())
+        answering = len(online) - len(stale_accounts.keys() & online.keys())
         estimate, low, high = (min(value, MAX_PUBLISHED) for value in (estimate, low, high))
         return Reading(self.name, estimate, low, high, exact, answering, stale, self._lost_sites)
+
+
+# Any other message is the protocol's alone.
+_HANDLERS: dict[type[Message], Callable[[GlobalCounter, Account, Any, float], list[Outgoing]]] = {
+    m.OpeningCount: GlobalCounter._on_opening_count,
+    m.ReportCount: GlobalCounter._on_count,
+    m.ExactCount: GlobalCounter._on_count,
+    m.ReportTotal: GlobalCounter._on_report_total,
+    m.FinalCount: GlobalCounter._on_final_count,
+}
+
+
+def _exact_requests(accounts: list[Account]) -> list[Outgoing]:
+    return [(account, m.ExactRequest(account.counter_id)) for account in accounts]

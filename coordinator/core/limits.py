@@ -14,8 +14,15 @@ RESYNC_INTERVAL_SECONDS = 0.5
 RECOVERY_SECONDS = 6.0
 GREETING_TIMEOUT_SECONDS = 5.0
 
+TICK_SECONDS = 0.02  # The least time between two looks at the counters that wait.
+SWEEP_SECONDS = 1.0  # Between two looks at every site.
+SAVE_SECONDS = 0.25  # For changes that nobody is waiting for.
+RETRY_SAVE_SECONDS = 1.0
+
 # Messages that may wait for one site, beyond four for each counter that it may open.
 MAX_OUTBOX_SLACK = 10_000
+# Streams beyond --max-sites, for those that have yet to say Hello or are being turned away.
+MAX_EXTRA_STREAMS = 1_000
 # Pairs of a site and a counter.
 MAX_ACCOUNTS = 5_000_000
 # Deleted names that are remembered, so that a site that was cut off cannot bring them back.
@@ -30,3 +37,7 @@ class Limits:
     max_counters: int = 100_000
     max_watchers: int = 1_000
     lost_after_seconds: float = 600.0
+
+    @property
+    def max_unread_messages(self) -> int:
+        return MAX_OUTBOX_SLACK + 4 * self.max_counters

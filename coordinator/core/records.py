@@ -1,7 +1,9 @@
 """What the coordinator saves."""
 
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Literal
+
+from tallywire.errors import TallywireError
 
 SiteState = Literal["active", "departed", "lost"]
 
@@ -10,7 +12,7 @@ SiteState = Literal["active", "departed", "lost"]
 class CounterRecord:
     name: str
     generation: int
-    retired: int = 0  # What departed and lost sites are known to have counted.
+    retired_total: int = 0  # What departed and lost sites are known to have counted.
     lost_excess: int = 0  # Lost sites' estimates beyond that.
     lost_sites: int = 0
 
@@ -43,17 +45,18 @@ class Records:
     lost_sites: int = 0  # When loading: the number of lost sites on record.
 
 
-class Store(Protocol):
-    durable: bool
+@dataclass(frozen=True)
+class Found:
+    """What a store knows of the retired sites that it was asked about."""
+
+    sites: dict[str, SiteRecord]
     # Whether a retired site's record has ever had to make room for others, in any run.
-    has_evicted: bool
+    has_evicted: bool = False
 
-    def load(self) -> Records: ...
 
-    def find(self, incarnation: str) -> SiteRecord | None:
-        """The record of a departed or lost site."""
+class StoreUnavailableError(TallywireError):
+    """The same call may work later. A save may or may not have happened."""
 
-    def save(self, changes: Records) -> None:
-        """Saves all of the changes or, raising TallywireError, none."""
 
-    def close(self) -> None: ...
+class DeposedError(TallywireError):
+    """The state is no longer this coordinator's. Nothing more may be saved, or told to anyone."""

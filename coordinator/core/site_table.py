@@ -1,86 +1,83 @@
 """The sites that the coordinator keeps in memory, and their way to the store and back."""
 
-from collections.abc import Callable
-
-from coordinator.core.counter import Counter
-from coordinator.core.counter_table import Catalog
-from coordinator.core.pending_writes import Journal
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.counter_table import CounterTable
+from coordinator.core.pending_writes import PendingWrites
 from coordinator.core.records import Records, SiteRecord
-from coordinator.core.stream import Member
-from tallywire.protocols.books import Account
+from coordinator.core.stream import KnownSite
+from tallywire.protocols.account import Account
 
 
-class Roster:
+class SiteTable:
+    """Holds each site, with its accounts, until it retires. Then only the store remembers it."""
+
     def __init__(
-        self,
-        records: Records,
-        catalog: Catalog,
-        journal: Journal,
-        touch: Callable[[Counter, float], None],
-        now: float,
+        self, records: Records, counters: CounterTable, writes: PendingWrites, now: float
     ) -> None:
-        self.members: dict[str, Member] = {}
+        self.by_incarnation: dict[str, KnownSite] = {}
         self.lost = records.lost_sites
         self.accounts = 0
-        self._catalog = catalog
-        self._journal = journal
-        self._touch = touch
+        self._counters = counters
+        self._writes = writes
         for record in records.sites:
-            member = self.members[record.incarnation] = Member(record.incarnation, record.name)
-            member.away_since = now
+            site = KnownSite(record.incarnation, record.name, away_since=now)
+            self.by_incarnation[site.incarnation] = site
             for counter, known, estimate in self._totals(record):
-                account = counter.restore_account(member.incarnation, known, estimate, now)
-                member.accounts[counter] = account
-            self.accounts += len(member.accounts)
+                account = counter.restore_account(site.incarnation, known, estimate, now)
+                site.accounts[counter] = account
+            self.accounts += len(site.accounts)
 
-    def admit(self, incarnation: str, name: str, record: SiteRecord | None, now: float) -> Member:
+    def admit(
+        self, incarnation: str, name: str, record: SiteRecord | None, now: float
+    ) -> KnownSite:
         """Adds a site. One that is on record gets its accounts back, to add only the difference."""
-        member = self.members[incarnation] = Member(incarnation, name)
-        self._journal.note(member)
+        site = self.by_incarnation[incarnation] = KnownSite(incarnation, name)
+        self._writes.note(site)
         if record is not None:
             was_lost = record.state == "lost"
             self.lost -= was_lost
             for counter, known, estimate in self._totals(record):
                 account = counter.reinstate_account(incarnation, known, estimate, was_lost, now)
-                self.add_account(member, counter, account)
-                self._touch(counter, now)
-        return member
+                self.add_account(site, counter, account)
+                self._counters.touch(counter, now)
+        return site
 
-    def add_account(self, member: Member, counter: Counter, account: Account) -> None:
-        member.accounts[counter] = account
+    def add_account(self, site: KnownSite, counter: GlobalCounter, account: Account) -> None:
+        site.accounts[counter] = account
         self.accounts += 1
-        self._journal.note(member, counter)
+        self._writes.note(site, counter)
 
-    def remove_account(self, member: Member, counter: Counter) -> Account | None:
-        account = member.accounts.pop(counter, None)
+    def remove_account(self, site: KnownSite, counter: GlobalCounter) -> Account | None:
+        account = site.accounts.pop(counter, None)
         self.accounts -= account is not None
         return account
 
-    def retire(self, member: Member, lost: bool, now: float) -> None:
+    def retire(self, site: KnownSite, lost: bool, now: float) -> None:
         totals = {}
-        for counter, account in member.accounts.items():
+        for counter, account in site.accounts.items():
             if lost:
                 totals[counter.generation] = (account.known, counter.lose(account, now))
             else:
                 counter.depart(account, now)
                 totals[counter.generation] = (account.known, account.known)
-            self._touch(counter, now)
-        del self.members[member.incarnation]
-        self.accounts -= len(member.accounts)
+            self._counters.touch(counter, now)
+        del self.by_incarnation[site.incarnation]
+        self.accounts -= len(site.accounts)
         self.lost += lost
-        record = SiteRecord(member.incarnation, member.name, "lost" if lost else "departed", totals)
-        self._journal.note_retired(member, record)
+        record = SiteRecord(site.incarnation, site.name, "lost" if lost else "departed", totals)
+        self._writes.note_retired(site, record)
 
-    def stale_since(self) -> dict[Member, float]:
+    def stale_since(self) -> dict[KnownSite, float]:
         """The sites that are away, or that owe some counter an answer."""
-        since = {m: m.away_since for m in self.members.values() if m.stream is None}
-        for counter in self._catalog.by_name.values():
-            if counter.stale and counter.books.online:
-                for account in counter.stale.keys() & counter.books.online.keys():
-                    member, time = self.members[account.site], counter.stale[account]
-                    since[member] = min(time, since.get(member, time))
+        since = {s: s.away_since for s in self.by_incarnation.values() if s.stream is None}
+        for counter in self._counters.by_name.values():
+            if stale := counter.states.stale:
+                for account, time in stale.items():
+                    if account in counter.books.online:
+                        site = self.by_incarnation[account.site]
+                        since[site] = min(time, since.get(site, time))
         return since
 
-    def _totals(self, record: SiteRecord) -> list[tuple[Counter, int, int]]:
-        counters = self._catalog.by_generation
+    def _totals(self, record: SiteRecord) -> list[tuple[GlobalCounter, int, int]]:
+        counters = self._counters.by_generation
         return [(counters[g], *totals) for g, totals in record.totals.items() if g in counters]

@@ -1,54 +1,67 @@
 """A site as the coordinator knows it, and the stream that it is on."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import Enum, auto
+from typing import Literal, NamedTuple
 
-from coordinator.core.counter import Counter
-from tallywire.messages import Message
-from tallywire.protocols.books import Account
+from coordinator.core.counter import GlobalCounter
+from tallywire.messages import Hello, Message
+from tallywire.protocols.account import Account
 
-Ending = Literal["done", "invalid", "limit", "replaced", "conflict", "silent"]
+
+class Ending(NamedTuple):
+    kind: Literal["done", "invalid", "limit", "replaced", "conflict", "silent", "stopping"]
+    reason: str = ""
+
+
+class StreamState(Enum):
+    NEW = auto()  # Its Hello has yet to come.
+    LOOKING_UP = auto()  # The store is being asked about its site.
+    OPEN = auto()
+    LEAVING = auto()  # Its site has said goodbye, and the answer waits for a save.
+    ENDED = auto()
 
 
 @dataclass(eq=False, slots=True)
-class Member:
-    """One incarnation, from its first Hello until it departs or is lost."""
+class KnownSite:
+    """One incarnation, from its first Hello until it retires: that is, departs or is lost."""
 
     incarnation: str
     name: str
-    accounts: dict[Counter, Account] = field(default_factory=dict)
+    accounts: dict[GlobalCounter, Account] = field(default_factory=dict)
     stream: "Stream | None" = None
     away_since: float = 0.0
-    lab_address: str = ""
 
 
 class Stream:
-    """One connection of a site. The server writes out `outbox`, and hangs up on `ending`."""
+    """One connection of a site. To all but the core it is only a key."""
 
-    def __init__(self, ready: dict["Stream", None], host: str) -> None:
+    def __init__(self, host: str = "") -> None:
         self.host = host
-        self.member: Member | None = None
-        self.routes: dict[int, tuple[Counter, Account]] = {}
+        self.state = StreamState.NEW
+        self.hello = Hello(0, "", "")
+        self.site: KnownSite | None = None  # While it is open.
+        self.routes: dict[int, tuple[GlobalCounter, Account]] = {}  # By counter id.
         self.next_id = 0
         self.deleting: dict[int, str] = {}  # Names whose deletion the site has yet to confirm.
-        self.after_save: list[Callable[[], None]] = []
-        self.outbox: list[Message] = []
+        self.inbox: list[Message] = []
+        # What it is told after the next save. An Open stands for the answer to it.
+        self.held: list[Message] = []
         self.sent = 0
         self.handled = 0
-        self.ending: tuple[Ending, str] | None = None
-        self._ready = ready
+        self.ending: Ending | None = None
+        self.has_news: dict[Stream, None] = {}  # Where it enters itself when it has a Delivery.
+        self._unsent: list[Message] = []
+
+    @property
+    def is_paused(self) -> bool:
+        return bool(self.inbox) or self.state is StreamState.LOOKING_UP
 
     def send(self, message: Message) -> None:
-        self.outbox.append(message)
+        self._unsent.append(message)
         self.sent += 1
-        self._ready[self] = None
+        self.has_news[self] = None
 
     def take(self) -> list[Message]:
-        messages, self.outbox = self.outbox, []
+        messages, self._unsent = self._unsent, []
         return messages
-
-    def end(self, ending: Ending, reason: str = "") -> None:
-        if self.ending is None:
-            self.ending = (ending, reason)
-            self._ready[self] = None

@@ -1,11 +1,12 @@
 """Checks the token of every gRPC call."""
 
+from time import monotonic
 from typing import Any
+from urllib.parse import unquote
 
 import grpc
 
-from coordinator.rpc.complaints import Complaints, peer_host
-from coordinator.runtime.loop import clock
+from coordinator.runtime.complaints import Complaints
 from tallywire.serving.rpc import denial
 from tallywire.wire.security import Right, Security
 
@@ -19,6 +20,10 @@ _NEEDED = {
     "grpc.reflection.v1alpha.ServerReflection": Right.READ,
     "tallywire.wire.v1.ReadService": Right.READ,
 }
+
+
+def peer_host(context: Any) -> str:
+    return unquote(context.peer()).partition(":")[2].rpartition(":")[0].strip("[]")
 
 
 class Guard(grpc.aio.ServerInterceptor):
@@ -36,7 +41,7 @@ class Guard(grpc.aio.ServerInterceptor):
 
         async def refuse(requests: Any, context: Any) -> None:
             cause = denied[1].partition(";")[0]
-            self._complaints.warn(f"refused a call from {peer_host(context)}: {cause}", clock())
+            self._complaints.warn(f"refused a call from {peer_host(context)}: {cause}", monotonic())
             await context.abort(*denied)
 
         # The most general kind of handler, which suits a call of any kind.

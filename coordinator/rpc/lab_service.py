@@ -1,23 +1,18 @@
 """What an adversary may ask of a coordinator that was started with --lab."""
 
-import functools
 from typing import Any
 
-from coordinator.core.stream import Member, Stream
-from coordinator.runtime.loop import Runtime
+from coordinator.runtime.queries import Queries
+from coordinator.runtime.views import LabSite
 from tallywire.errors import UsageError
 from tallywire.serving.rpc import Meter, service_handler
 from tallywire.wire.address import Address
 from tallywire.wire.v1 import lab_pb2
 
-# Only a fault makes it wait this long. It then answers with what it has.
-SETTLE_TIMEOUT_SECONDS = 10.0
-
 
 class LabService:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._hub = runtime.hub
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
 
     def handler(self, meter: Meter) -> Any:
         methods = {"Describe": self.describe, "Seed": self.seed, "Observe": self.observe}
@@ -25,52 +20,38 @@ class LabService:
 
     async def describe(self, request: Any, context: Any) -> lab_pb2.DescribeResponse:
         sites = [
-            lab_pb2.LabSite(incarnation=member.incarnation, name=member.name, address=address)
-            for member in self._hub.roster.members.values()
-            if (address := _lab_address(member))
+            lab_pb2.LabSite(incarnation=site.incarnation, name=site.name, address=address)
+            for site in self._queries.lab_sites()
+            if (address := _lab_address(site))
         ]
-        settings = self._hub.settings
+        settings = self._queries.settings
         return lab_pb2.DescribeResponse(
             protocol=settings.protocol, epsilon=settings.epsilon, sites=sites
         )
 
     async def seed(self, request: lab_pb2.SeedRequest, context: Any) -> lab_pb2.SeedResponse:
-        self._hub.chance.seed(request.seed)
+        self._queries.seed(request.seed)
         return lab_pb2.SeedResponse()
 
     async def observe(self, requests: Any, context: Any) -> None:
-        told: dict[Stream, int] = {}
+        told: dict[str, tuple[object, int]] = {}
         async for request in requests:
-            settled = functools.partial(self._settled, request.counter, list(request.sent))
-            await self._runtime.until(request.counter, settled, SETTLE_TIMEOUT_SECONDS)
-            response = lab_pb2.ObserveResponse(**self._runtime.traffic.of_protocol()._asdict())
-            if counter := self._hub.counters.get(request.counter):
-                response.estimate = min(counter.protocol.estimate, 2**64 - 1)
-                response.rounds = counter.protocol.rounds
-                if request.HasField("true_count"):
-                    self._runtime.true_counts[counter.generation] = request.true_count
-            sent = {stream: stream.sent for stream in self._runtime.writers}
-            for stream, messages in sent.items():
-                if stream.member is not None and told.get(stream) != messages:
-                    response.sent.add(incarnation=stream.member.incarnation, messages=messages)
-            told = sent
+            # In rising order, so that the highest mark of an incarnation stands.
+            marks = dict(sorted((mark.incarnation, mark.messages) for mark in request.sent))
+            true_count = request.true_count if request.HasField("true_count") else None
+            seen = await self._queries.observe(request.counter, marks, true_count)
+            cost = self._queries.traffic.of_protocol()._asdict()
+            response = lab_pb2.ObserveResponse(estimate=seen.estimate, rounds=seen.rounds, **cost)
+            for incarnation, sent in seen.sent.items():
+                if told.get(incarnation) != sent:
+                    response.sent.add(incarnation=incarnation, messages=sent[1])
+            told = seen.sent
             await context.write(response)
 
-    def _settled(self, name: str, marks: list[lab_pb2.Mark]) -> bool:
-        while marks:
-            member = self._hub.roster.members.get(marks[-1].incarnation)
-            if member and member.stream and member.stream.handled < marks[-1].messages:
-                return False
-            marks.pop()
-        counter = self._hub.counters.get(name)
-        return counter is None or counter.at_rest
 
-
-def _lab_address(member: Member) -> str | None:
-    if member.stream is None or not member.lab_address:
-        return None
+def _lab_address(site: LabSite) -> str | None:
     try:
-        address = Address.parse(member.lab_address)
+        address = Address.parse(site.lab_address)
     except UsageError:
         return None
-    return str(Address(member.stream.host, address.port) if address.is_wildcard else address)
+    return str(Address(site.host, address.port) if address.is_wildcard else address)

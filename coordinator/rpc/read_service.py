@@ -7,12 +7,13 @@ from typing import Any
 
 import grpc
 
-from coordinator.core.limits import GREETING_TIMEOUT_SECONDS
-from coordinator.runtime.queries import LimitError, Reads
-from tallywire.errors import TallywireError, UnknownCounterError, UsageError
+from coordinator.runtime.queries import Queries
+from tallywire.errors import LimitError, TallywireError, UnknownCounterError, UsageError
 from tallywire.reading import Reading, reading_fields
 from tallywire.serving.rpc import Meter, accept_stream, service_handler
 from tallywire.wire.v1 import read_pb2
+
+FIRST_REQUEST_SECONDS = 5.0
 
 _STATUS = {
     UnknownCounterError: grpc.StatusCode.NOT_FOUND,
@@ -36,8 +37,8 @@ def _wire(reading: Reading) -> read_pb2.Reading:
 
 
 class ReadService:
-    def __init__(self, reads: Reads) -> None:
-        self._reads = reads
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
 
     def handlers(self, meter: Meter) -> list[Any]:
         services = read_pb2.DESCRIPTOR.services_by_name
@@ -54,16 +55,16 @@ class ReadService:
 
     async def get(self, request: read_pb2.GetRequest, context: Any) -> read_pb2.GetResponse:
         async with refusing(context):
-            reading = await self._reads.get(request.counter, request.exact)
+            reading = await self._queries.get(request.counter, request.exact)
         return read_pb2.GetResponse(reading=_wire(reading))
 
     async def pages(self, request: read_pb2.ListRequest, context: Any) -> None:
         async with refusing(context):
-            async for page in self._reads.pages(request.exact):
+            async for page in self._queries.pages(request.exact):
                 await context.write(read_pb2.ListResponse(readings=map(_wire, page)))
 
     async def watch(self, request: read_pb2.WatchRequest, context: Any) -> None:
-        watch = contextlib.aclosing(self._reads.watch(request.counter))
+        watch = contextlib.aclosing(self._queries.watch(request.counter))
         async with refusing(context), watch as readings:
             async for reading in readings:
                 await context.write(read_pb2.WatchResponse(reading=_wire(reading)))
@@ -72,12 +73,12 @@ class ReadService:
         await accept_stream(context)
         try:
             # Until then the stream has no place among the watchers, so nothing else bounds it.
-            request = await asyncio.wait_for(context.read(), GREETING_TIMEOUT_SECONDS)
+            request = await asyncio.wait_for(context.read(), FIRST_REQUEST_SECONDS)
         except TimeoutError:
             await context.abort(_STATUS[UsageError], "no request came to name a counter")
         if request is grpc.aio.EOF:
             return
-        watch = contextlib.aclosing(self._reads.watch(request.counter))
+        watch = contextlib.aclosing(self._queries.watch(request.counter))
         async with refusing(context), watch as readings:
             async for reading in readings:
                 await context.write(read_pb2.FollowResponse(reading=_wire(reading)))
@@ -88,5 +89,5 @@ class ReadService:
         self, request: read_pb2.DeleteRequest, context: Any
     ) -> read_pb2.DeleteResponse:
         async with refusing(context):
-            await self._reads.delete(request.counter)
+            await self._queries.delete(request.counter)
         return read_pb2.DeleteResponse()

@@ -1,41 +1,44 @@
-"""Runs the hub on an event loop: its clock, its saves, and waking whoever waits for it."""
+"""Runs the core on an event loop: gives it the time, and carries out its effects."""
 
 import asyncio
 import contextlib
 import logging
+import math
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
 
 from prometheus_client import Histogram
 
-from coordinator.core.coordinator import Hub, Start
+from coordinator.core import steps
+from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.limits import Limits
-from coordinator.core.pending_writes import Batch
-from coordinator.core.records import SiteRecord, Store
+from coordinator.core.recovery import Start
 from coordinator.core.stream import Stream
+from coordinator.runtime.complaints import Complaints
+from coordinator.storage.contract import Store, carry_out
 from tallywire.errors import TallywireError
+from tallywire.notices import WARNING
 from tallywire.protocols.settings import Settings
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.coordinator")
 
-TICK_SECONDS = 0.02
-SWEEP_SECONDS = 1.0
-SAVE_SECONDS = 0.25  # For changes that nobody is waiting for.
-RETRY_SECONDS = 1.0
-
 # Topics that no counter can have as its name.
-SAVED = "\0saved"
-HEALTH = "\0health"
+HEALTH, ANY_STEP = "\0health", "\0step"
 
 clock = time.monotonic
 
 
 class Runtime:
-    def __init__(self, settings: Settings, limits: Limits, store: Store) -> None:
-        self.store = store
+    """The one caller of the core's `step`. It decides nothing.
+
+    `failed` is done, with the error, if the core can no longer be run.
+    """
+
+    def __init__(self, core: CoordinatorCore, store: Store) -> None:
+        self.core = core
         self.traffic = Traffic()
         self.collection_seconds = Histogram(
             "tallywire_collection_seconds",
@@ -43,42 +46,49 @@ class Runtime:
             buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10),
             registry=None,
         )
-        run = 1 + secrets.randbelow(2**63 - 1)
-        records = store.load()
-        self.started = clock()
-        start = Start(run, time.time_ns() // 1000, self.started, store.durable, records)
-        self.hub = Hub(settings, limits, start, self.collection_seconds.observe)
-        self.fault: str | None = None  # Why saving fails.
-        self.stopping = False
-        self.true_counts: dict[int, int] = {}  # What an adversary supplied, by generation.
-        self.writers: dict[Stream, Callable[[], None]] = {}
+        self.receivers: dict[Stream, Callable[[steps.Delivery], None]] = {}
+        self._loop = asyncio.get_running_loop()
+        self.failed: asyncio.Future[BaseException] = self._loop.create_future()
+        self._store = store
+        self._store_call: asyncio.Task[None] | None = None
+        self._complaints = Complaints()
         self._listeners: dict[str, set[asyncio.Event]] = {}
-        self._ticking = False
-        self._save_wanted = asyncio.Event()
-        self._unsaved: Batch | None = None
-        # One thread, so that results come back in order: a look-up that ran before a save is
-        # acted on before the journal lets go of what that save held.
-        self._disk = ThreadPoolExecutor(1, "tallywire-store")
+        self._askers: dict[steps.Request, asyncio.Future[steps.Answer]] = {}
+        self._wake_at = math.inf
+        self._timer: asyncio.TimerHandle | None = None
+        self.step(steps.Tick())
 
-    def flush(self) -> None:
-        """Passes on what the hub has done. Call it after every call that can change the hub."""
-        hub = self.hub
-        if hub.journal.urgent:
-            if self.store.durable:
-                self._save_wanted.set()
-            else:
-                self._save_in_memory()
-        for stream in hub.ready:
-            if wake := self.writers.get(stream):
-                wake()
-        hub.ready.clear()
+    @classmethod
+    async def start(cls, settings: Settings, limits: Limits, store: Store) -> Self:
+        records = await store.load()
+        run = 1 + secrets.randbelow(2**63 - 1)
+        start = Start(run, time.time_ns() // 1000, clock(), store.durable, records)
+        return cls(CoordinatorCore(settings, limits, start), store)
+
+    def step(self, input: steps.Input) -> None:
+        effects = self.core.step(input, clock())
+        if effects.store is not None:
+            self._store_call = self._loop.create_task(self._call_store(effects.store))
+        if effects.wake_at != self._wake_at:
+            self._set_timer(effects.wake_at)
         if self._listeners:
-            for name in hub.changed:
-                self._notify(name)
-        hub.changed.clear()
-        if hub.busy and not self._ticking:
-            self._ticking = True
-            asyncio.get_running_loop().call_later(TICK_SECONDS, self._tick)
+            for topic in (*effects.changed, ANY_STEP):
+                self._notify(topic)
+        if effects.answers or effects.notices or effects.collection_seconds:
+            self._report(effects)
+        for delivery in effects.deliveries:
+            # Counted here and not when written, so that the totals never lag behind the estimate.
+            self.traffic.record(delivery.messages)
+            if receive := self.receivers.get(delivery.stream):
+                receive(delivery)
+
+    async def ask(self, request: steps.Request) -> Any:
+        asker = self._askers[request] = self._loop.create_future()
+        self.step(request)
+        answer = await asker
+        if answer.error is not None:
+            raise answer.error
+        return answer.result
 
     @contextlib.contextmanager
     def listening(self, topic: str) -> Iterator[asyncio.Event]:
@@ -92,91 +102,71 @@ class Runtime:
             if not self._listeners[topic]:
                 del self._listeners[topic]
 
-    async def until(self, topic: str, condition: Callable[[], object], seconds: float) -> bool:
-        """Waits for a condition that can only change with the topic, and says if it came true."""
-        if condition():
-            return True
-        with self.listening(topic) as changed, contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while not condition():
-                    await changed.wait()
-                    changed.clear()
-        return bool(condition())
-
-    async def saved(self, seconds: float) -> bool:
-        """Waits until everything so far is saved, and says if it is."""
-        number = self.hub.journal.hurry()
-        self.flush()
-        return await self.until(SAVED, lambda: self.hub.journal.saved >= number, seconds)
-
-    async def find(self, incarnation: str) -> SiteRecord | None:
-        """Act on the result before awaiting anything else."""
-        if not self.store.durable:
-            return self.store.find(incarnation)
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._disk, self.store.find, incarnation)
-
-    async def keep_sweeping(self) -> None:
-        while True:
-            await asyncio.sleep(SWEEP_SECONDS)
-            for member in self.hub.sweep(clock()):
-                log.warning("site %s is lost; its last estimate stays in the total", member.name)
-            if not self.store.durable:
-                self.hub.journal.hurry()
-            self.flush()
-
-    async def keep_saving(self) -> None:
-        while self.store.durable:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(SAVE_SECONDS):
-                    await self._save_wanted.wait()
-            self._save_wanted.clear()
-            if self.hub.journal.dirty:
-                while not await self._save():
-                    await asyncio.sleep(RETRY_SECONDS)
+    def stop(self) -> None:
+        """Ends the sites' streams, which would otherwise be taken for broken."""
+        self.step(steps.Stop())
 
     async def close(self) -> None:
-        """Saves what is left. Call it once `keep_saving` has been cancelled."""
-        if self.store.durable:
-            while (self._unsaved or self.hub.journal.dirty) and await self._save():
-                pass
-        self._disk.shutdown()
-        if self._unsaved:
+        """Saves what is left, or raises."""
+        store = self.core.state.store
+        self.stop()
+        while self._store_call is not None and not self.failed.done():
+            await self._store_call
+            if store.fault:
+                break
+        self._set_timer(math.inf)
+        if self.failed.done():
+            raise self.failed.result()
+        if not store.is_idle:
             raise TallywireError(
-                "the last changes could not be saved; make room in the state folder, "
+                "the last changes could not be saved; mend the fault that is logged above, "
                 "and the sites will send again what was not confirmed"
             )
 
-    async def _save(self) -> bool:
-        batch = self._unsaved = self._unsaved or self.hub.journal.take()
+    def _report(self, effects: steps.Effects) -> None:
+        for answer in effects.answers:
+            if not (asker := self._askers.pop(answer.request)).cancelled():
+                asker.set_result(answer)
+        for level, text in effects.notices:
+            if level == WARNING:
+                self._complaints.warn(text, clock())
+            else:
+                log.log(level, "%s", text)
+        for seconds in effects.collection_seconds:
+            self.collection_seconds.observe(seconds)
+
+    async def _call_store(self, call: steps.Save | steps.LookUp) -> None:
+        with self._fatal_on_error():
+            result = await carry_out(self._store, call)
+            self._store_call, fault = None, self.core.state.store.fault
+            self.step(result)
+            if self.core.state.store.fault != fault:
+                self._notify(HEALTH)
+            if self.core.deposed:
+                raise self.core.deposed
+
+    def _set_timer(self, wake_at: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._wake_at = wake_at
+        if wake_at < math.inf:
+            # The loop's timers count whole milliseconds, and would come just too early.
+            self._timer = self._loop.call_later(max(wake_at - clock() + 0.001, 0), self._tick)
+
+    def _tick(self) -> None:
+        self._wake_at = math.inf
+        with self._fatal_on_error():
+            self.step(steps.Tick())
+
+    @contextlib.contextmanager
+    def _fatal_on_error(self) -> Iterator[None]:
+        """Serving on without saves or ticks would hide the fault."""
         try:
-            loop = asyncio.get_running_loop()
-            await loop.run_in_executor(self._disk, self.store.save, batch.records)
-        except TallywireError as error:
-            if self.fault is None:
-                log.error("%s; until then, no counter opens and no goodbye is confirmed", error)
-            self.fault = "cannot save to the state folder"
-            self._notify(HEALTH)
-            return False
-        if self.fault is not None:
-            log.info("the state folder can be written again")
-            self._notify(HEALTH)
-        self._unsaved = self.fault = None
-        self.hub.journal.on_saved(batch)
-        self._notify(SAVED)
-        self.flush()
-        return True
+            yield
+        except Exception as error:
+            if not self.failed.done():
+                self.failed.set_result(error)
 
     def _notify(self, topic: str) -> None:
         for event in self._listeners.get(topic, ()):
             event.set()
-
-    def _save_in_memory(self) -> None:
-        batch = self.hub.journal.take()
-        self.store.save(batch.records)
-        self.hub.journal.on_saved(batch)
-
-    def _tick(self) -> None:
-        self._ticking = False
-        self.hub.tick(clock())
-        self.flush()

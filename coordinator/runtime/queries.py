@@ -1,160 +1,198 @@
-"""Exact reads, watches and deletions, for whichever server is asked."""
+"""The one way to ask about a coordinator: for gRPC, HTTP, the metrics and the page alike."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+import heapq
+from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterator, Mapping
 
-from coordinator.core.counter import Counter
-from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, MAX_WAITING_CALLS, RECOVERY_SECONDS
-from coordinator.runtime.loop import TICK_SECONDS, Runtime, clock
-from tallywire.errors import TallywireError, UnknownCounterError
+from prometheus_client import Metric
+
+from coordinator.core import steps
+from coordinator.core.counter import MAX_PUBLISHED, GlobalCounter
+from coordinator.runtime.loop import ANY_STEP, HEALTH, Runtime, clock
+from coordinator.runtime.views import CounterFigures, LabSite, Observation, SiteFigures
+from tallywire.errors import LimitError, unknown_counter
 from tallywire.names import check_name
 from tallywire.reading import Reading
 
 PAGE_COUNTERS = 500
 # For all watchers together, so that a crowd of them leaves the event loop to the sites.
 MAX_READINGS_PER_SECOND = 2_000
-# After a start without a state folder, a counter is unknown until one of its sites has retried.
-_FIRST_SITES_SECONDS = 3.0
-# The collection in progress may time out, and then the read's own.
-_EXACT_WAIT_SECONDS = 2 * COLLECTION_TIMEOUT_SECONDS + 2
-_SAVE_WAIT_SECONDS = 5.0
+# Only a fault makes an observation wait this long. It then answers with what it has.
+OBSERVE_TIMEOUT_SECONDS = 10.0
 
 
-class LimitError(TallywireError):
-    pass
+class Queries:
+    """Gives values, never a part of the core. Whatever changes anything goes through a step.
 
+    A name that is impossible raises UsageError, and one that has to exist UnknownCounterError.
+    """
 
-class _Places:
-    def __init__(self, limit: int, refusal: str) -> None:
-        self.taken = 0
-        self._limit = limit
-        self._refusal = f"it has its limit of {limit} {refusal}"
-
-    @contextlib.contextmanager
-    def take(self) -> Iterator[None]:
-        if self.taken >= self._limit:
-            raise LimitError(self._refusal)
-        self.taken += 1
-        try:
-            yield
-        finally:
-            self.taken -= 1
-
-
-class Reads:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._hub = runtime.hub
-        self._watchers = _Places(self._hub.limits.max_watchers, "watchers; raise --max-watchers")
-        self._calls = _Places(MAX_WAITING_CALLS, "exact reads and deletions at once; try again")
+        self._state = state = runtime.core.state
+        self.settings = state.settings
+        self.traffic = runtime.traffic
+        self.true_counts: dict[str, int] = {}  # What an adversary supplied, the newest name last.
+        self._counters = state.counters.by_name
+        self._watchers = 0
 
-    def counter(self, name: str) -> Counter:
-        counter = self._hub.counters.get(check_name(name))
-        if counter is None:
-            raise UnknownCounterError(
-                f"no counter {name!r}; check the name, or wait until a site has counted under it"
-            )
-        return counter
+    # Readings.
 
-    async def get(self, name: str, exact: bool) -> Reading:
-        if exact:
-            await self._await_rebuilding(check_name(name))
-        counter = self.counter(name)
-        if exact and (readings := await self._collect([counter])):
-            return readings[0]
-        return self._hub.reading(self.counter(name), clock())
+    async def get(self, name: str, exact: bool = False) -> Reading:
+        check_name(name)
+        readings = await self._read_exactly([name]) if exact else []
+        if reading := readings[0] if readings else self.reading(name):
+            return reading
+        raise unknown_counter(name)
 
-    async def pages(self, exact: bool) -> AsyncIterator[list[Reading]]:
+    def reading(self, name: str) -> Reading | None:
+        counter = self._counters.get(name)
+        return self._state.reading(counter) if counter else None
+
+    async def pages(self, exact: bool = False) -> AsyncIterator[list[Reading]]:
         """Every counter, by name, in pages between which the streams get their turn."""
-        if exact:
-            await self._await_rebuilding(None)
-        names = sorted(self._hub.counters)
+        if exact and not self._state.writes.durable:
+            # Waits for the sites of an earlier run, which may bring more names.
+            await self._read_exactly(list(self._counters)[:1])
+        names = sorted(self._counters)
         for start in range(0, len(names), PAGE_COUNTERS):
-            page = map(self._hub.counters.get, names[start : start + PAGE_COUNTERS])
-            counters = [counter for counter in page if counter is not None]
+            page = names[start : start + PAGE_COUNTERS]
             if exact:
-                yield await self._collect(counters)
+                yield await self._read_exactly(page)
             else:
-                yield [self._hub.reading(counter, clock()) for counter in counters]
+                yield list(filter(None, map(self.reading, page)))
             await asyncio.sleep(0)
 
     async def watch(self, name: str) -> AsyncGenerator[Reading, None]:
         """Each reading is taken when it is asked for, so nothing queues up for a slow watcher."""
         last = None
-        with self._watchers.take(), self._runtime.listening(check_name(name)) as changed:
+        with self._watching(), self._runtime.listening(check_name(name)) as changed:
             while True:
                 changed.clear()
-                if counter := self._hub.counters.get(name):
-                    reading: Reading | None = self._hub.reading(counter, clock())
-                else:
-                    reading = last and Reading(name, 0, 0, 0, True, 0, 0, 0)
+                reading = self.reading(name) or (last and Reading(name, 0, 0, 0, True, 0, 0, 0))
                 if reading is not None and reading != last:
                     last = reading
                     yield reading
-                    await asyncio.sleep(self._watchers.taken / MAX_READINGS_PER_SECOND)
+                    await asyncio.sleep(self._watchers / MAX_READINGS_PER_SECOND)
                 else:
                     await changed.wait()
 
+    # Changes.
+
     async def delete(self, name: str) -> None:
-        runtime = self._runtime
-        if runtime.fault:
-            raise TallywireError(f"it {runtime.fault}, so nothing was deleted; see its log")
-        with self._calls.take():
-            counter = self.counter(name)
-            runtime.true_counts.pop(counter.generation, None)
-            streams = self._hub.delete(counter)
-            if not await runtime.saved(_SAVE_WAIT_SECONDS):
-                raise TallywireError("the deletion is not saved yet, and a crash would undo it")
-            # So that an event after this call counts: a site drops all it has when it hears.
-            await runtime.until(
-                name,
-                lambda: not any(name in stream.deleting.values() for stream in streams),
-                COLLECTION_TIMEOUT_SECONDS,
-            )
+        self.true_counts.pop(check_name(name), None)
+        await self._runtime.ask(steps.Delete(name))
 
-    async def _await_rebuilding(self, name: str | None) -> None:
-        """Waits for the sites of an earlier run to bring back a counter, or all counters."""
-        hub, runtime = self._hub, self._runtime
+    # Figures.
 
-        def rebuilding() -> bool:
-            if name in hub.counters:
+    @property
+    def names(self) -> Collection[str]:
+        """Use it up before the next `await`."""
+        return self._counters.keys()
+
+    def figures(self, name: str) -> CounterFigures | None:
+        counter = self._counters.get(name)
+        return self._figures(counter) if counter else None
+
+    def all_figures(self) -> Iterator[CounterFigures]:
+        """Each is taken when it is asked for, and the core may run in between."""
+        return map(self._figures, list(self._counters.values()))
+
+    def sites_by_state(self) -> dict[str, int]:
+        sites = self._state.sites
+        stale = len(sites.stale_since())
+        return {"connected": len(sites.by_incarnation) - stale, "stale": stale, "lost": sites.lost}
+
+    def sites(self, most: int, name: str | None = None) -> list[SiteFigures]:
+        """The stale ones first, and then by name, with their shares of a counter."""
+        table, counter = self._state.sites, self._counters.get(name or "")
+        stale, every = table.stale_since(), table.by_incarnation.values()
+        listed = []
+        for site in heapq.nsmallest(most, every, key=lambda site: (site not in stale, site.name)):
+            account = site.accounts.get(counter) if counter else None
+            seconds = clock() - stale[site] if site in stale else None
+            listed.append(SiteFigures(site.name, seconds, account.estimate if account else None))
+        return listed
+
+    def collection_seconds(self) -> list[Metric]:
+        return list(self._runtime.collection_seconds.collect())
+
+    @property
+    def fault(self) -> str | None:
+        """Why the coordinator is not healthy, in words that anyone may see."""
+        return self._state.store.fault
+
+    async def faults(self) -> AsyncIterator[str | None]:
+        """The present one, and then each change."""
+        with self._runtime.listening(HEALTH) as changed:
+            while True:
+                changed.clear()
+                yield self.fault
+                await changed.wait()
+
+    # For an adversary.
+
+    def lab_sites(self) -> list[LabSite]:
+        return [
+            LabSite(site.incarnation, site.name, stream.host, stream.hello.lab_address)
+            for site in self._state.sites.by_incarnation.values()
+            if (stream := site.stream) and stream.hello.lab_address
+        ]
+
+    def seed(self, seed: str) -> None:
+        self._runtime.step(steps.Seed(seed))
+
+    async def observe(
+        self, name: str, marks: Mapping[str, int], true_count: int | None
+    ) -> Observation:
+        """Waits until so many messages of each incarnation, and all they caused, are handled."""
+        waiting = list(marks.items())
+        if not self._is_at_rest(name, waiting):
+            with self._runtime.listening(ANY_STEP) as stepped, contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(OBSERVE_TIMEOUT_SECONDS):
+                    while not self._is_at_rest(name, waiting):
+                        await stepped.wait()
+                        stepped.clear()
+        sent: dict[str, tuple[object, int]] = {
+            site.incarnation: (id(stream), stream.sent)
+            for site in self._state.sites.by_incarnation.values()
+            if (stream := site.stream)
+        }
+        if (counter := self._counters.get(name)) is None:
+            return Observation(0, 0, sent)
+        if true_count is not None:
+            self.true_counts[name] = true_count
+        protocol = counter.protocol
+        return Observation(min(protocol.estimate, MAX_PUBLISHED), protocol.rounds, sent)
+
+    def _is_at_rest(self, name: str, marks: list[tuple[str, int]]) -> bool:
+        while marks:
+            site = self._state.sites.by_incarnation.get(marks[-1][0])
+            if site and site.stream and site.stream.handled < marks[-1][1]:
                 return False
-            if not hub.counters or name is not None:
-                return clock() < runtime.started + _FIRST_SITES_SECONDS
-            return hub.is_recovering(next(iter(hub.counters.values())), clock())
+            marks.pop()
+        counter = self._counters.get(name)
+        return counter is None or counter.at_rest
 
-        if not runtime.store.durable:
-            with self._calls.take():
-                await self._while(rebuilding)
+    async def _read_exactly(self, names: list[str]) -> list[Reading]:
+        readings: list[Reading] = await self._runtime.ask(steps.ReadExactly(names))
+        return readings
 
-    async def _while(self, condition: Callable[[], bool]) -> None:
-        """Waits out a recovery, which each further site that returns can make longer."""
-        deadline = clock() + RECOVERY_SECONDS + 2
-        while clock() < deadline and condition():
-            await asyncio.sleep(TICK_SECONDS * 5)
+    def _figures(self, counter: GlobalCounter) -> CounterFigures:
+        protocol, confirmed = counter.protocol, self._state.writes.confirmed(counter)
+        name, generation = counter.name, counter.generation
+        return CounterFigures(
+            name, generation, protocol.estimate, confirmed, protocol.rounds, protocol.step
+        )
 
-    async def _collect(self, counters: list[Counter]) -> list[Reading]:
-        hub, runtime = self._hub, self._runtime
-        with self._calls.take():
-            await self._while(lambda: any(hub.is_recovering(c, clock()) for c in counters))
-            tickets = {c: hub.request_exact(c, clock()) for c in counters if self._exists(c)}
-            runtime.flush()
-            readings = [await self._result(counter, ticket) for counter, ticket in tickets.items()]
-            if not runtime.fault:
-                # So that the confirmed total agrees with what the reader is about to see.
-                await runtime.saved(1.0)
-        return [reading for reading in readings if reading is not None]
-
-    async def _result(self, counter: Counter, ticket: int) -> Reading | None:
-        def ready() -> bool:
-            return counter.exact_reads >= ticket or not self._exists(counter)
-
-        await self._runtime.until(counter.name, ready, _EXACT_WAIT_SECONDS)
-        if not self._exists(counter):
-            return None
-        now = clock()
-        return self._hub.exact_reading(counter, ticket, now) or self._hub.reading(counter, now)
-
-    def _exists(self, counter: Counter) -> bool:
-        return self._hub.counters.get(counter.name) is counter
+    @contextlib.contextmanager
+    def _watching(self) -> Iterator[None]:
+        limit = self._state.limits.max_watchers
+        if self._watchers >= limit:
+            raise LimitError(f"it has its limit of {limit} watchers; raise --max-watchers")
+        self._watchers += 1
+        try:
+            yield
+        finally:
+            self._watchers -= 1

@@ -1,47 +1,72 @@
 """The store of a coordinator without a state folder: a bounded table of retired sites."""
 
 from collections import OrderedDict
+from collections.abc import Coroutine, Sequence
+from typing import Any, TypeVar
 
-from coordinator.core.records import Records, SiteRecord
+from coordinator.core.records import DeposedError, Found, Records, SiteRecord
 
 # In entries: one for a site, and one for each of its totals. A departed site returns only if it
 # missed the answer to its goodbye, so few of those are needed.
 CAPACITY = {"departed": 10_000, "lost": 500_000}
+
+_Result = TypeVar("_Result")
+
+
+def at_once(call: Coroutine[Any, Any, _Result]) -> _Result:
+    """Lets a simulation, which has no event loop, use a store that never waits."""
+    try:
+        call.send(None)
+    except StopIteration as end:
+        result: _Result = end.value
+        return result
+    raise RuntimeError("the store waited")
 
 
 class MemoryStore:
     durable = False
 
     def __init__(self, capacity: dict[str, int] = CAPACITY) -> None:
-        self.has_evicted = False
+        self._closed = False
+        self._has_evicted = False
         self._room = dict(capacity)
         self._tables: dict[str, OrderedDict[str, SiteRecord]] = {
             state: OrderedDict() for state in capacity
         }
 
-    def load(self) -> Records:
+    async def load(self) -> Records:
         return Records()
 
-    def find(self, incarnation: str) -> SiteRecord | None:
-        for table in self._tables.values():
-            if record := table.get(incarnation):
-                return record
-        return None
+    async def find(self, incarnations: Sequence[str], timeout_seconds: float) -> Found:
+        self._check_open()
+        records = filter(None, map(self._find, incarnations))
+        return Found({record.incarnation: record for record in records}, self._has_evicted)
 
-    def save(self, changes: Records) -> None:
+    async def save(self, changes: Records, timeout_seconds: float) -> None:
+        self._check_open()
         for record in changes.sites:
-            if old := self.find(record.incarnation):
+            if old := self._find(record.incarnation):
                 self._remove(old)
             if record.state != "active":
                 table = self._tables[record.state]
                 self._room[record.state] -= 1 + len(record.totals)
                 while self._room[record.state] < 0 and table:
                     self._remove(next(iter(table.values())))
-                    self.has_evicted = True
+                    self._has_evicted = True
                 table[record.incarnation] = record
 
-    def close(self) -> None:
-        pass
+    async def close(self) -> None:
+        self._closed = True
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise DeposedError("the store is closed")
+
+    def _find(self, incarnation: str) -> SiteRecord | None:
+        for table in self._tables.values():
+            if record := table.get(incarnation):
+                return record
+        return None
 
     def _remove(self, record: SiteRecord) -> None:
         del self._tables[record.state][record.incarnation]

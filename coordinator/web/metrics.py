@@ -4,49 +4,49 @@ from collections.abc import Iterator
 
 from prometheus_client.core import GaugeMetricFamily
 
-from coordinator.core.coordinator import Hub
-from coordinator.runtime.loop import Runtime
+from coordinator.runtime.queries import Queries
+from coordinator.runtime.views import CounterFigures
 from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 
 
-def sites_by_state(hub: Hub) -> dict[str, int]:
-    stale = len(hub.roster.stale_since())
-    return {"connected": len(hub.roster.members) - stale, "stale": stale, "lost": hub.roster.lost}
+def scrape(queries: Queries) -> Iterator[Family]:
+    counters: list[CounterFigures] = []
 
+    def estimates() -> Iterator[tuple[str, int]]:
+        """The figures are taken as these lines are written, which leaves the streams their turn."""
+        for figures in queries.all_figures():
+            counters.append(figures)
+            yield figures.name, figures.estimate
 
-def scrape(runtime: Runtime) -> Iterator[Family]:
-    """Each value is read as its line is written, and the hub may run in between."""
-    hub = runtime.hub
-    counters = list(hub.counters.values())
     yield ByCounter(
         "tallywire_estimate",
         "gauge",
         "The published total. It can fall when counts arrive.",
-        ((c.name, c.protocol.estimate) for c in counters),
+        estimates(),
     )
     yield ByCounter(
         "tallywire_confirmed_events_total",
         "counter",
         "The highest total that is known exactly.",
-        ((c.name, hub.journal.confirmed(c)) for c in counters),
+        ((c.name, c.confirmed) for c in counters),
     )
     yield ByCounter(
         "tallywire_rounds_total",
         "counter",
         "The rounds that the protocol has completed.",
-        ((c.name, c.protocol.rounds) for c in counters),
+        ((c.name, c.rounds) for c in counters),
     )
     yield ByCounter(
         "tallywire_sampling_probability",
         "gauge",
         "The chance that an event is reported.",
-        ((c.name, 1 / c.protocol.step) for c in counters),
+        ((c.name, 1 / c.step) for c in counters),
     )
-    yield from traffic_metrics("tallywire", runtime.traffic.by_type())
+    yield from traffic_metrics("tallywire", queries.traffic.by_type())
     sites = GaugeMetricFamily("tallywire_sites", "Sites by state.", labels=["state"])
-    for state, count in sites_by_state(hub).items():
+    for state, count in queries.sites_by_state().items():
         sites.add_metric([state], count)
     yield sites
-    for histogram in runtime.collection_seconds.collect():
+    for histogram in queries.collection_seconds():
         histogram.samples = [s for s in histogram.samples if not s.name.endswith("_created")]
         yield histogram

@@ -23,6 +23,10 @@ class Pace:
         self._asked_when_busy = False
 
     @property
+    def awaits_receipt(self) -> bool:
+        return self._asked_at is not None
+
+    @property
     def next_frame_at(self) -> float:
         return self._sent_at + self._hold_seconds()
 

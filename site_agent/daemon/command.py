@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from site_agent.core.counters import MAX_COUNTERS
+from site_agent.core.incarnation import MAX_COUNTERS
 from site_agent.daemon import service
 from site_agent.runtime.agent import Agent, AgentOptions
 from site_agent.sources.factory import open_sources

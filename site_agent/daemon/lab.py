@@ -7,7 +7,8 @@ from typing import Any
 
 import grpc
 
-from site_agent.core.counters import RejectedError, SiteCore, Tally
+from site_agent.core.incarnation import LocalCounter, RejectedError
+from site_agent.core.site import SiteCore
 from site_agent.runtime.agent import Agent
 from site_agent.runtime.shared_core import SharedCore
 from tallywire.protocols.base import SiteHalf
@@ -35,7 +36,7 @@ def serve_lab(agents: Sequence[Agent], address: Address, security: Security) -> 
     )
     bound = bind(server, address, security)
     for agent in agents:
-        agent.shared.core.lab_address = str(bound)
+        agent.shared.core.settings.lab_address = str(bound)
     server.start()
     try:
         yield bound
@@ -45,7 +46,7 @@ def serve_lab(agents: Sequence[Agent], address: Address, security: Security) -> 
 
 class _Lab:
     def __init__(self, agents: Sequence[Agent], security: Security) -> None:
-        self._sites = {agent.shared.core.incarnation: agent.shared for agent in agents}
+        self._sites = {agent.shared.core.live.id: agent.shared for agent in agents}
         self._security = security
 
     def prepare(self, request: lab_pb2.PrepareRequest, context: Any) -> lab_pb2.PrepareResponse:
@@ -55,14 +56,14 @@ class _Lab:
                 core.chance.seed(request.seed)
                 if request.coins in COIN_KINDS:
                     core.chance.fresh = request.coins == "fresh"
-                tally = _tally(shared, request.counter)
+                counter = _counter(shared, request.counter)
 
             def is_open(core: SiteCore) -> bool:
-                return isinstance(tally.half, SiteHalf) and not core.has_output
+                return isinstance(counter.half, SiteHalf) and not core.live.has_news
 
             if not shared.wait(is_open, WAIT_SECONDS):
                 context.abort(grpc.StatusCode.FAILED_PRECONDITION, "it cannot open the counter")
-            mark = lab_pb2.Mark(incarnation=request.incarnation, messages=core.sent)
+            mark = lab_pb2.Mark(incarnation=request.incarnation, messages=core.link.sent)
         return lab_pb2.PrepareResponse(sent=mark)
 
     def inject(
@@ -91,34 +92,37 @@ class _Lab:
         return self._sites[incarnation]
 
 
-def _tally(shared: SharedCore, name: str) -> Tally:
-    if shared.core.leaving:
+def _counter(shared: SharedCore, name: str) -> LocalCounter:
+    if shared.core.live.leaving:
         raise RejectedError("closed")
-    tally = shared.core.tally(name)
-    shared.reclaim(tally)
-    return tally
+    counter = shared.core.live.counter(name)
+    shared.core.live.reclaim(counter)
+    return counter
 
 
 def _inject(
     shared: SharedCore, name: str, injection: lab_pb2.Injection, response: lab_pb2.InjectResponse
 ) -> None:
-    shared.wait(lambda core: core.handled >= injection.after or not core.connected, WAIT_SECONDS)
+    shared.wait(
+        lambda core: core.link.handled >= injection.after or not core.link.is_connected,
+        WAIT_SECONDS,
+    )
     left, weights = injection.events, list(reversed(injection.weights))
     reported = False
     while (left or weights) and not (reported and injection.stop_at_message):
         with shared as core:
-            tally = _tally(shared, name)
+            counter = _counter(shared, name)
             if left:
-                events = core.feed(tally, left)
+                events = core.live.feed(counter, left)
                 left -= events
             else:
                 events = weights.pop()
-                core.add(tally, events)
+                core.live.add(counter, events)
             response.events += events
-            has_output = core.has_output
-        if has_output:
+            has_news = core.live.has_news
+        if has_news:
             # Each report leaves on its own: letting them merge would flatter the message count.
-            shared.wait(lambda core: not core.has_output, WAIT_SECONDS)
+            shared.wait(lambda core: not core.live.has_news, WAIT_SECONDS)
             reported = True
     if reported:
-        response.sent.add(incarnation=injection.incarnation, messages=shared.core.sent)
+        response.sent.add(incarnation=injection.incarnation, messages=shared.core.link.sent)

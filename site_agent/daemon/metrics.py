@@ -10,10 +10,9 @@ from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 
 def scrape(agent: Agent) -> Iterator[Family]:
     shared = agent.shared
-    snapshot, _ = shared.snapshot()
     with shared as core:
-        rejections, connected = dict(shared.rejected), core.connected
-        refusals = len(core.refused)
+        snapshot, refusals = core.live.snapshot(), len(core.live.refused)
+        rejections, connected = dict(shared.rejected), core.link.is_connected
 
     yield ByCounter(
         "tallywire_site_events_total",

@@ -10,7 +10,8 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Any
 
-from site_agent.runtime.agent import CLOSE_PATIENCE_SECONDS, Agent, AgentOptions
+from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
+from site_agent.runtime.agent import Agent, AgentOptions
 
 # A thread that is busy for longer waits for the network or the disk, and holds no C lock.
 FORK_WAIT_SECONDS = 0.25
@@ -49,7 +50,7 @@ class AgentSlot:
         old = self.agent
         new = Agent(dataclasses.replace(old.options, state_dir=None))
         new.deferred = deferred
-        if old.shared.core.leaving:
+        if old.shared.core.live.leaving:
             new.close()
         self.agent = new
         return old
@@ -155,7 +156,7 @@ class _Process:
             agent.leave(self._patience_seconds)
         for agent in agents:
             agent.close()
-            if not agent.shared.core.done:
+            if not agent.shared.core.live.handed_in:
                 self._patience_seconds = LAST_PATIENCE_SECONDS
 
 

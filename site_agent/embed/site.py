@@ -7,7 +7,7 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, Self
 
-from site_agent.core.counters import MAX_COUNTERS
+from site_agent.core.incarnation import MAX_COUNTERS
 from site_agent.embed.lifetime import AgentSlot
 from site_agent.runtime.agent import AgentOptions
 from site_agent.runtime.tickets import Tickets

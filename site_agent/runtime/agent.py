@@ -6,14 +6,16 @@ import os
 import secrets
 import socket
 import threading
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from time import monotonic
 
-from site_agent.core.counters import MAX_COUNTERS, SiteCore, Snapshot
-from site_agent.runtime.link import Link
-from site_agent.runtime.retries import Retries
+from site_agent.core.incarnation import MAX_COUNTERS, Incarnation, Snapshot
+from site_agent.core.link import LinkSettings
+from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
+from site_agent.core.site import SiteCore
+from site_agent.core.steps import Steppable
+from site_agent.runtime.link_thread import LinkThread
 from site_agent.runtime.saver import Saver
 from site_agent.runtime.shared_core import SharedCore
 from site_agent.runtime.store import SiteStore
@@ -25,10 +27,8 @@ from tallywire.wire.security import PathLike, Security
 
 log = logging.getLogger("tallywire.site")
 
-# Closing gives up after this long without a word from the coordinator.
-CLOSE_PATIENCE_SECONDS = 1.5
-MAX_CLOSE_SECONDS = 9.0
 RETRY_THREADS_SECONDS = 1.0
+_CHECK_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,29 +71,34 @@ class _Job:
 
 
 class Agent:
-    """It is also the Sink of the sources."""
+    """Runs a site's core: a thread for each link, and one that saves.
+
+    Any thread may call it, and only `close` waits for the network. It is also the sources' Sink.
+    """
 
     def __init__(self, options: AgentOptions) -> None:
         self.options = options
         self.name = options.name or f"{socket.gethostname()}-{os.getpid()}"
-        self.shared = SharedCore(self._core(Snapshot(secrets.token_hex(16)), handover=False))
-        self.saver: Saver | None = None
         self.started = False  # Whether its threads run.
         self.deferred = False  # Whether it connects only when it is closed.
-        self._links = [self._link(self.shared, self.save, Retries())]
-        self._deliveries = [_Job("link", self._links[0].run)]
+        store = None if options.state_dir is None else SiteStore(options.state_dir)
+        core = SiteCore(
+            Snapshot(secrets.token_hex(16)),
+            LinkSettings(self.name, f"the coordinator at {options.coordinator}", bool(store)),
+            Chance(fresh=options.coins == "fresh"),
+            store.leftovers if store else (),
+            options.max_counters,
+        )
+        self.shared = SharedCore(core)
+        self.saver = Saver(store, self.shared) if store else None
+        self._links: dict[LinkThread, _Job] = {}
         self._chores: list[_Job] = []
-        self._leftovers: deque[Snapshot] = deque()
-        if options.state_dir is not None:
-            store = SiteStore(options.state_dir)
-            self.shared.positions = dict(store.positions)
-            self.saver = Saver(store, self.shared)
-            self._leftovers.extend(store.leftovers)
-            self._deliveries.append(_Job("handover", self._hand_over))
+        self._add_link("link", core.link)
+        if self.saver:
+            self.shared.positions = dict(self.saver.store.positions)
+            self._add_link("handover", core.handover)
             self._chores.append(_Job("saver", self.saver.keep_saving))
         self._start_at = -math.inf
-        self._left_at = math.inf
-        self._patience_seconds = CLOSE_PATIENCE_SECONDS
         self._stopped = False
         self._closing = threading.RLock()
         self._complete = True
@@ -115,7 +120,7 @@ class Agent:
         if self.deferred:
             return
         try:
-            for job in self._deliveries + self._chores:
+            for job in [*self._links.values(), *self._chores]:
                 job.start()
         except RuntimeError:
             return  # The system is at its limit, or Python 3.12 is exiting.
@@ -135,15 +140,12 @@ class Agent:
             return dict(self.shared.positions)
 
     def save(self) -> bool:
-        return self.saver is None or self.saver.save()
+        return self._save(self.shared.core.live)
 
     def leave(self, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> None:
         """Starts to hand in the final counts."""
         with self.shared as core:
-            if not core.leaving:
-                self._left_at, self._patience_seconds = monotonic(), patience_seconds
-                self.shared.reclaim_all()
-                core.leave()
+            core.leave(monotonic(), patience_seconds)
         self._wake_links()
 
     def close(self, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> bool:
@@ -151,10 +153,10 @@ class Agent:
         self.leave(patience_seconds)
         # A second caller waits too, as the process may end when it returns.
         with self._closing:
-            if not self._stopped and (self.in_use or self.shared.core.tallies):
+            if not self._stopped and (self.in_use or self.shared.core.live.counters):
                 self._deliver()
             if not self._stopped:
-                self._stopped = True
+                self._stop()
                 self._wake_links()
                 self._complete = self._settle()
             return self._complete
@@ -162,7 +164,7 @@ class Agent:
     def fork_locks(self) -> "list[threading.RLock | threading.Lock]":
         """Held while a thread is in a C library whose locks a child could inherit."""
         locks = [link.fork_lock for link in self._links]
-        return [*locks, self.saver._lock] if self.saver else [*locks]
+        return [*locks, self.saver.lock] if self.saver else [*locks]
 
     def abandon(self) -> None:
         """For a forked child: lets go of all that is the parent's, without disturbing it."""
@@ -171,73 +173,41 @@ class Agent:
             link.close_sockets()
         if self.saver and not self._stopped:
             self.saver.store.folder.abandon()
-        self._stopped = True  # Under gevent its threads are greenlets, which survive a fork.
+        self._stop()  # Under gevent its threads are greenlets, which survive a fork.
 
     def _deliver(self) -> None:
         self._start_at, self.deferred = 0.0, False
         self.start()
-        for job in self._deliveries:
+        patience = self.shared.core.patience
+        for link, job in self._links.items():
             if not self.started:
                 job.run()
-            while (left := self._seconds_left()) > 0 and not job.ended.wait(left):
-                pass
+            # A link gives up by itself, unless the resolver has its thread.
+            while not job.ended.wait(_CHECK_SECONDS):
+                if link.is_dialing and monotonic() >= patience.give_up_at:
+                    break
+
+    def _stop(self) -> None:
+        self._stopped = True
+        self.shared.core.patience.give_up()
 
     def _settle(self) -> bool:
         with self.shared as core:
-            undelivered, delivered = core.undelivered, core.done and not core.refused
-            # A count that was sent may not have been saved. Only the goodbye's answer says so.
-            unconfirmed = not core.done and any(t.half.total for t in core.tallies.values())
-        saved = self.saver is not None and self.saver.close(delivered)
-        who = f"the coordinator at {self.options.coordinator}"
-        kept = "; they are in the state folder, for the next start" if saved else ""
-        if undelivered:
-            events = "event was" if undelivered == 1 else "events were"
-            log.warning("%d %s not delivered to %s%s", undelivered, events, who, kept)
-        elif unconfirmed:
-            log.warning("the final counts were not confirmed by %s%s", who, kept)
-        return saved or not (undelivered or unconfirmed)
+            shortfall = core.shortfall()
+        saved = self.saver is not None and self.saver.close()
+        if shortfall:
+            kept = "; they are in the state folder, for the next start" if saved else ""
+            log.warning("%s%s", shortfall, kept)
+        return saved or not shortfall
 
-    def _seconds_left(self) -> float:
-        if self._stopped:
-            return 0.0
-        heard = max(self._left_at, *(link.last_heard for link in self._links))
-        return min(heard + self._patience_seconds, self._left_at + MAX_CLOSE_SECONDS) - monotonic()
+    def _save(self, incarnation: Incarnation) -> bool:
+        return self.saver is None or self.saver.save(incarnation)
 
     def _wake_links(self) -> None:
         for link in self._links:
             link.wake()
 
-    def _hand_over(self) -> None:
-        """Hands in what earlier processes left in the folder, one after another.
-
-        One that fails goes to the back: a copy is turned away for as long as its original runs.
-        """
-        retries = Retries(len(self._leftovers))
-        while self._leftovers and self._seconds_left() > 0:
-            self._hand_in(self._leftovers.popleft(), retries)
-
-    def _hand_in(self, snapshot: Snapshot, retries: Retries) -> None:
-        saver = self.saver
-        assert saver is not None
-        if not snapshot.totals and not snapshot.previous_run:
-            return saver.drop(snapshot.incarnation)
-        leftover = SharedCore(self._core(snapshot, handover=True), self.shared.traffic)
-        link = self._link(leftover, lambda: saver.save_leftover(leftover), retries)
-        link.last_heard = self._links[-1].last_heard
-        self._links = [self._links[0], link]
-        link.run(gives_way=bool(self._leftovers))
-        if not leftover.core.done:
-            self._leftovers.append(leftover.core.snapshot())
-        elif not leftover.core.refused:
-            saver.drop(snapshot.incarnation)
-        return None
-
-    def _core(self, snapshot: Snapshot, handover: bool) -> SiteCore:
-        chance = Chance(fresh=self.options.coins == "fresh")
-        return SiteCore(snapshot, self.name, chance, self.options.max_counters, handover)
-
-    def _link(self, shared: SharedCore, save: Callable[[], bool], retries: Retries) -> Link:
-        options = self.options
-        return Link(
-            shared, options.coordinator, options.security, save, self._seconds_left, retries
-        )
+    def _add_link(self, name: str, link: Steppable) -> None:
+        address, security = self.options.coordinator, self.options.security
+        thread = LinkThread(self.shared, link, address, security, self._save)
+        self._links[thread] = _Job(name, thread.run)

@@ -12,11 +12,13 @@ import collections
 import logging
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from time import monotonic
 
-from site_agent.core.counters import RejectedError, SiteCore, Snapshot, Tally
+from site_agent.core import steps
+from site_agent.core.incarnation import LocalCounter, RejectedError, TicketRun
+from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
-from tallywire.messages import MAX_TOTAL, Message
+from tallywire.messages import MAX_TOTAL
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.site")
@@ -24,26 +26,18 @@ log = logging.getLogger("tallywire.site")
 REJECT_REASONS = ("bad_name", "counter_limit", "overflow")
 
 
-@dataclass(slots=True)
-class _Lease:
-    tickets: Tickets
-    # The total before any ticket was used. Being absolute, it lets `reclaim` start over after a
-    # KeyboardInterrupt without losing or repeating an event.
-    start: int
-    pooled: bool  # Whether a message was waiting.
-
-
 class SharedCore:
     """Use `core` only inside a `with` block on this object."""
 
-    def __init__(self, core: SiteCore, traffic: Traffic | None = None) -> None:
+    def __init__(self, core: SiteCore) -> None:
         self.core = core
-        self.traffic = traffic or Traffic()
+        self._live = core.live
+        self.traffic = Traffic()
         self.positions: dict[str, str] = {}
         self.rejected = collections.Counter(dict.fromkeys(REJECT_REASONS, 0))
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
-        self._leases: dict[Tally, _Lease] = {}
+        self._waiters = 0
         self._warned: set[str] = set()
         self._wake_link: Callable[[], None] | None = None
         # A signal handler or a finalizer may run while its own thread is in the middle of the
@@ -57,7 +51,7 @@ class SharedCore:
 
     def __exit__(self, *exception: object) -> None:
         try:
-            if self.core.has_output:
+            if self._wake_link and self._live.has_news:
                 self._announce_output()
         finally:
             self._lock.release()
@@ -103,87 +97,57 @@ class SharedCore:
             self._warn(reason, name)
         return refused
 
-    def receive(self, messages: list[Message]) -> None:
-        """Inside a `with` block, on the link's thread."""
-        self._wake_link = None
-        self.traffic.record(messages)
-        if not self.core.connected:
-            self.reclaim_all()
-        for message in messages:
-            if self._leases and (tally := self.core.tally_of(message)):
-                self.reclaim(tally)
-            self.core.receive(message)
-        self._changed.notify_all()
-
-    def take(self, wake_link: Callable[[], None], ask_receipt: bool) -> list[Message]:
-        """Inside a `with` block. `wake_link` is called once, when there is more to take."""
-        if self._leases:
-            for tally in self.core.reporting:
-                self.reclaim(tally)
-        messages = self.core.take(ask_receipt)
-        self.traffic.record(messages)
-        self._wake_link = wake_link
-        self._changed.notify_all()
-        return messages
-
-    def disconnect(self) -> None:
-        """Inside a `with` block."""
-        self._wake_link = None
-        self.reclaim_all()
-        self.core.disconnect()
-        self._changed.notify_all()
+    def step(
+        self, link: steps.Steppable, input: steps.Input, wake: Callable[[], None]
+    ) -> steps.Effects:
+        """`wake` is called once, if the link wants news and some comes before its next step."""
+        with self:
+            if isinstance(input, steps.Received):
+                self.traffic.record(input.messages)
+            if is_live := link is self.core.link:
+                self._wake_link = None
+            effects = link.step(input, monotonic())
+            self.traffic.record(effects.send)
+            if is_live and effects.wants_news:
+                self._wake_link = wake
+            if self._waiters:
+                self._changed.notify_all()
+        return effects
 
     def wait(self, condition: Callable[[SiteCore], object], seconds: float) -> bool:
         """Waits for the link to bring about a condition. Not inside a `with` block."""
         with self._changed:
-            return bool(self._changed.wait_for(lambda: condition(self.core), seconds))
-
-    def snapshot(self) -> tuple[Snapshot, dict[str, str]]:
-        with self as core:
-            self.reclaim_all()
-            return core.snapshot(), dict(self.positions)
-
-    def reclaim_all(self) -> None:
-        """Inside a `with` block: brings every total up to date."""
-        for tally in list(self._leases):
-            self.reclaim(tally)
-
-    def reclaim(self, tally: Tally) -> int:
-        """Inside a `with` block: takes back a counter's tickets, and counts the used ones."""
-        lease = self._leases.get(tally)
-        if lease is None:
-            return 0
-        used = lease.tickets.withdraw()
-        while (left := lease.start + used - tally.half.total) > 0:
-            (self.core.add if lease.pooled else self.core.feed)(tally, left)
-        del self._leases[tally]
-        return used
+            self._waiters += 1
+            try:
+                return bool(self._changed.wait_for(lambda: condition(self.core), seconds))
+            finally:
+                self._waiters -= 1
 
     def void_tickets(self) -> None:
         """For a forked child, in which the lock may belong to a thread that is gone."""
-        for lease in self._leases.values():
-            lease.tickets.withdraw()
+        for run in self._live.ticket_runs.values():
+            run.tickets.withdraw()
 
     def _count(self, name: str, amount: int, tickets: Tickets | None) -> None:
-        core = self.core
-        if core.leaving:
+        live = self._live
+        if live.leaving:
             raise RejectedError("closed")
-        tally = core.tallies.get(name) or core.tally(name)
-        used = self.reclaim(tally) if tally in self._leases else 0
-        core.add(tally, amount)
+        counter = live.counters.get(name) or live.counter(name)
+        used = live.reclaim(counter) if counter in live.ticket_runs else 0
+        live.add(counter, amount)
         if tickets is not None and 0 < amount <= MAX_TICKETS:
             # Only as many as are likely to be used, since they take memory.
-            self._lease(tally, tickets, min(8 * (used + amount), MAX_TICKETS))
-        if self._wake_link and core.has_output:
+            self._issue(counter, tickets, min(8 * (used + amount), MAX_TICKETS))
+        if self._wake_link and live.has_news:
             self._announce_output()
 
-    def _lease(self, tally: Tally, tickets: Tickets, wanted: int) -> None:
-        half = tally.half
+    def _issue(self, counter: LocalCounter, tickets: Tickets, wanted: int) -> None:
+        half = counter.half
         if not (pooled := bool(half.outbox)):
             wanted = min(wanted, half.quiet)
         if number := min(wanted, MAX_TOTAL - half.total):
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
-            self._leases[tally] = _Lease(tickets, half.total, pooled)
+            self._live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
             tickets.issue(number, number if pooled else half.quiet_weight)
 
     def _announce_output(self) -> None:
@@ -200,7 +164,7 @@ class SharedCore:
         if reason not in self._warned:
             self._warned.add(reason)
             cause = {
-                "counter_limit": f"the site has its limit of {self.core.max_counters} counters; "
+                "counter_limit": f"the site has its limit of {self._live.max_counters} counters; "
                 "delete some, or raise --max-counters (max_counters in Python)",
                 "overflow": "its total would pass 2^63",
                 "bad_name": "a name must be printable text of up to 200 bytes",

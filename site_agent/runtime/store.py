@@ -8,34 +8,30 @@ or restored from a backup never count twice.
 import os
 import sqlite3
 
-from site_agent.core.counters import Snapshot
-from tallywire.storage.state_folder import Format, StateFolder, sealed, unsealed
+from site_agent.core.incarnation import FolderEntry, Snapshot
+from tallywire.storage.state_folder import Format, StateFolder, replace_rows, sealed, unsealed
 
-FORMAT = Format(
-    owner="site",
-    application_id=0x54575331,
-    version=1,
-    schema="""
-        CREATE TABLE incarnations (
-            incarnation TEXT PRIMARY KEY,
-            previous_run TEXT NOT NULL,
-            checksum INTEGER NOT NULL
-        );
-        CREATE TABLE totals (
-            incarnation TEXT NOT NULL,
-            counter TEXT NOT NULL,
-            generation INTEGER NOT NULL,
-            total INTEGER NOT NULL,
-            checksum INTEGER NOT NULL,
-            PRIMARY KEY (incarnation, counter)
-        ) WITHOUT ROWID;
-        CREATE TABLE positions (
-            key BLOB PRIMARY KEY,
-            position BLOB NOT NULL,
-            checksum INTEGER NOT NULL
-        ) WITHOUT ROWID
-    """,
-)
+_FORMAT_1 = """
+    CREATE TABLE incarnations (
+        incarnation TEXT PRIMARY KEY,
+        previous_run TEXT NOT NULL,
+        checksum INTEGER NOT NULL
+    );
+    CREATE TABLE totals (
+        incarnation TEXT NOT NULL,
+        counter TEXT NOT NULL,
+        generation INTEGER NOT NULL,
+        total INTEGER NOT NULL,
+        checksum INTEGER NOT NULL,
+        PRIMARY KEY (incarnation, counter)
+    ) WITHOUT ROWID;
+    CREATE TABLE positions (
+        key BLOB PRIMARY KEY,
+        position BLOB NOT NULL,
+        checksum INTEGER NOT NULL
+    ) WITHOUT ROWID
+"""
+FORMAT = Format("site", 0x54575331, migrations=(_FORMAT_1,))
 
 
 def _blob(text: str) -> bytes:
@@ -59,51 +55,49 @@ class SiteStore:
             raise
         self._saved = {snapshot.incarnation: snapshot for snapshot in self.leftovers}
 
-    def holds(self, snapshot: Snapshot, positions: dict[str, str] | None = None) -> bool:
-        """Whether saving these would change nothing."""
-        same_positions = positions is None or positions == self.positions
-        return same_positions and self._saved.get(snapshot.incarnation) == snapshot
+    def holds(self, entry: FolderEntry, positions: dict[str, str] | None = None) -> bool:
+        """Whether writing these would change nothing."""
+        return (
+            positions in (None, self.positions)
+            and self._saved.keys().isdisjoint(entry.drop)
+            and (entry.keep is None or self._saved.get(entry.keep.incarnation) == entry.keep)
+        )
 
-    def save(
-        self, snapshot: Snapshot, positions: dict[str, str] | None = None, replaces: str = ""
-    ) -> None:
-        """Writes what has changed, in one transaction. `replaces` is an incarnation to drop."""
-        name = snapshot.incarnation
-        old = self._saved.get(name)
-        positions = self.positions if positions is None else positions
-        old_totals = old.totals if old else {}
+    def write(self, entry: FolderEntry, positions: dict[str, str] | None = None) -> None:
+        """Writes what has changed, in one transaction."""
         with self.folder.transaction() as db:
-            if replaces != name:
-                _drop(db, replaces)
-            db.execute(
-                "REPLACE INTO incarnations VALUES (?, ?, ?)",
-                sealed(name, str(snapshot.previous_run)),
-            )
-            db.executemany(
-                "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
-                [(name, counter) for counter in old_totals.keys() - snapshot.totals.keys()],
-            )
-            db.executemany(
-                "REPLACE INTO totals VALUES (?, ?, ?, ?, ?)",
-                [
-                    sealed(name, c, *pair)
-                    for c, pair in snapshot.totals.items() - old_totals.items()
-                ],
-            )
-            db.executemany(
-                "DELETE FROM positions WHERE key = ?",
-                [(_blob(key),) for key in self.positions.keys() - positions.keys()],
-            )
-            db.executemany(
-                "REPLACE INTO positions VALUES (?, ?, ?)",
-                [sealed(_blob(k), _blob(v)) for k, v in positions.items() - self.positions.items()],
-            )
-        self._saved[name], self.positions = snapshot, positions
+            for incarnation in entry.drop:
+                db.execute("DELETE FROM incarnations WHERE incarnation = ?", (incarnation,))
+                db.execute("DELETE FROM totals WHERE incarnation = ?", (incarnation,))
+            if entry.keep is not None:
+                self._write_snapshot(db, entry.keep)
+            if positions is not None:
+                self._write_positions(db, positions)
+        for incarnation in entry.drop:
+            self._saved.pop(incarnation, None)
+        if entry.keep is not None:
+            self._saved[entry.keep.incarnation] = entry.keep
+        if positions is not None:
+            self.positions = positions
 
-    def drop(self, incarnation: str) -> None:
-        with self.folder.transaction() as db:
-            _drop(db, incarnation)
-        self._saved.pop(incarnation, None)
+    def _write_snapshot(self, db: sqlite3.Connection, snapshot: Snapshot) -> None:
+        name, totals = snapshot.incarnation, snapshot.totals
+        old = self._saved[name].totals if name in self._saved else {}
+        replace_rows(db, "incarnations", [sealed(name, str(snapshot.previous_run))])
+        db.executemany(
+            "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
+            [(name, counter) for counter in old.keys() - totals.keys()],
+        )
+        rows = (sealed(name, c, *pair) for c, pair in totals.items() if old.get(c) != pair)
+        replace_rows(db, "totals", rows)
+
+    def _write_positions(self, db: sqlite3.Connection, positions: dict[str, str]) -> None:
+        db.executemany(
+            "DELETE FROM positions WHERE key = ?",
+            [(_blob(key),) for key in self.positions.keys() - positions.keys()],
+        )
+        changed = positions.items() - self.positions.items()
+        replace_rows(db, "positions", (sealed(_blob(k), _blob(v)) for k, v in changed))
 
     def _load(self) -> tuple[list[Snapshot], dict[str, str]]:
         with self.folder.reading() as db:
@@ -116,8 +110,3 @@ class SiteStore:
             rows = unsealed(db.execute("SELECT * FROM positions"))
             positions = {_text(key): _text(position) for key, position in rows}
         return list(snapshots.values()), positions
-
-
-def _drop(db: sqlite3.Connection, incarnation: str) -> None:
-    db.execute("DELETE FROM incarnations WHERE incarnation = ?", (incarnation,))
-    db.execute("DELETE FROM totals WHERE incarnation = ?", (incarnation,))

@@ -8,7 +8,8 @@ import dataclasses
 import math
 
 from tallywire.messages import MAX_TOTAL, Broadcast, Message, Opened, ReportTotal, Welcome
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.account import Account, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.deterministic import (
     DeterministicCoordinator,

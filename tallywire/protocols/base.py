@@ -12,7 +12,8 @@ from tallywire.messages import (
     Opened,
     Welcome,
 )
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.account import Account, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import Settings
 
@@ -21,7 +22,7 @@ def unexpected(message: Message) -> PeerError:
     return PeerError(f"{type(message).__name__} is not expected here")
 
 
-class Tallier:
+class OfflineHalf:
     """Counts events and tells nobody: a counter at a site, while no stream has it open."""
 
     def __init__(self, total: int) -> None:
@@ -49,7 +50,7 @@ class Tallier:
         self.total += weight
 
 
-class SiteHalf(Tallier):
+class SiteHalf(OfflineHalf):
     """One counter at a site, from Opened until the stream ends."""
 
     def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:

@@ -4,8 +4,8 @@ Every site's own estimate stays within ε, so the total does, whatever the strea
 """
 
 from tallywire.messages import Message, Opened, ReportTotal, Welcome
+from tallywire.protocols.account import Account, Outgoing
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf, unexpected
-from tallywire.protocols.books import Account, Outgoing
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import as_ratio, band
 

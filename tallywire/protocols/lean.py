@@ -7,7 +7,8 @@ the variance that the band allows, and the request for counts carries the next r
 import dataclasses
 
 from tallywire.messages import Message, Opened, Welcome
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.account import Account, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.sampling import SamplingSite, SteppedCoordinator
 from tallywire.protocols.settings import Settings

@@ -11,8 +11,9 @@ from tallywire.messages import (
     ReportSample,
     Welcome,
 )
+from tallywire.protocols.account import Account, Outgoing
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf, unexpected
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance, Coins
 from tallywire.protocols.settings import Settings, max_exponent, step_of
 

@@ -1,6 +1,7 @@
 """A state folder: one SQLite file, held by one process, and untouched unless it is sound."""
 
 import fcntl
+import itertools
 import os
 import sqlite3
 import struct
@@ -18,14 +19,31 @@ FILE_NAME = "state.sqlite3"
 _MAGIC = b"SQLite format 3\0"
 # How long to wait for another program that has the file open, such as one that backs it up.
 _BUSY_SECONDS = 1.0
+_MAX_ROWS_A_STATEMENT = 1_000
 
 
 @dataclass(frozen=True)
 class Format:
+    """The SQL scripts that build a state folder, in order. Its version is the number that have run.
+
+    A script that has been released never changes: a change is one more. In them, `checksum(...)`
+    seals a row as `sealed` does.
+    """
+
     owner: str
     application_id: int
-    version: int
-    schema: str
+    migrations: tuple[str, ...]
+
+    @property
+    def version(self) -> int:
+        return len(self.migrations)
+
+    def migrate(self, db: sqlite3.Connection, start: int, end: int) -> None:
+        """In one transaction, so that a crash leaves the old version whole."""
+        db.create_function("checksum", -1, lambda *values: sealed(*values)[-1])
+        scripts = ";".join(self.migrations[start:end])
+        marks = f"PRAGMA application_id = {self.application_id}; PRAGMA user_version = {end}"
+        db.executescript(f"BEGIN IMMEDIATE; {scripts}; {marks}; COMMIT")
 
 
 def sealed(*values: str | bytes | int) -> tuple[Any, ...]:
@@ -41,8 +59,25 @@ def unsealed(rows: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
         yield row[:-1]
 
 
+def replace_rows(
+    db: sqlite3.Connection, table: str, rows: Iterable[tuple[Any, ...]], where: str = "1"
+) -> None:
+    """Many to a statement: after each, this thread has to wait for the interpreter's lock again."""
+    remaining = iter(rows)
+    most = min(_MAX_ROWS_A_STATEMENT, db.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // 10)
+    while some := list(itertools.islice(remaining, most)):
+        values = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
+        db.execute(
+            f"REPLACE INTO {table} SELECT * FROM (VALUES {values}) WHERE {where}",
+            list(itertools.chain.from_iterable(some)),
+        )
+
+
 class StateFolder:
-    """One thread at a time may use it."""
+    """Opens a folder of any earlier version, and migrates it. One thread at a time may use it.
+
+    Its failures are TallywireErrors. A folder that is refused is left as it was.
+    """
 
     def __init__(self, path: str | os.PathLike[str], format: Format) -> None:
         if not os.fspath(path):
@@ -94,16 +129,23 @@ class StateFolder:
             if not file.exists():
                 self._create(file)
             self._check_header(file)
-            db = sqlite3.connect(file, timeout=_BUSY_SECONDS, check_same_thread=False)
+            # Few statements are cached, as one of many rows is large and seldom comes again.
+            db = sqlite3.connect(
+                file, timeout=_BUSY_SECONDS, check_same_thread=False, cached_statements=16
+            )
         except BlockingIOError:
             raise self._in_use() from None
         except (OSError, sqlite3.Error) as error:
             raise self._unusable(error) from None
         try:
-            self._check_contents(db)
+            # Not from the header, which may be that of a migration that a crash cut short.
+            version = db.execute("PRAGMA user_version").fetchone()[0]
+            self._check_contents(db, version)
             # A rollback journal, unlike a write-ahead log, keeps all that is saved in the one file.
             db.execute("PRAGMA journal_mode = TRUNCATE")
             db.execute("PRAGMA synchronous = FULL")
+            if version < self._format.version:
+                self._format.migrate(db, version, self._format.version)
         except (sqlite3.Error, ValueError) as error:
             db.close()
             raise self._unreadable(error) from None
@@ -116,11 +158,8 @@ class StateFolder:
         # The journal of a file that was moved away would be rolled back into the new one.
         file.with_name(f"{file.name}-journal").unlink(missing_ok=True)
         with closing(sqlite3.connect(draft)) as db:
-            db.executescript(
-                f"PRAGMA journal_mode = OFF; BEGIN; {self._format.schema};"
-                f"PRAGMA application_id = {self._format.application_id};"
-                f"PRAGMA user_version = {self._format.version}; COMMIT;"
-            )
+            db.execute("PRAGMA journal_mode = OFF")
+            self._format.migrate(db, 0, self._format.version)
         draft.rename(file)
         os.fsync(self._lock)
 
@@ -143,14 +182,20 @@ class StateFolder:
         if version < 1:
             raise self._damaged("it has no format version")
 
-    def _check_contents(self, db: sqlite3.Connection) -> None:
+    def _check_contents(self, db: sqlite3.Connection, version: int) -> None:
         verdict = db.execute("PRAGMA integrity_check(1)").fetchone()[0]
         if verdict != "ok":
             raise ValueError(verdict)
         with closing(sqlite3.connect(":memory:")) as model:
-            model.executescript(self._format.schema)
-            if not _columns(model) <= _columns(db):
-                raise ValueError("a table or a column is missing")
+            self._format.migrate(model, 0, version)
+            columns = _columns(model)
+        if not columns <= _columns(db):
+            raise ValueError("a table or a column is missing")
+        if version < self._format.version:
+            # A migration would seal damage in, or change a folder that is then refused.
+            for table in [column[0] for column in columns if column[2] == "checksum"]:
+                for _ in unsealed(db.execute(f"SELECT * FROM {table}")):
+                    pass
 
     def _unreadable(self, error: Exception) -> TallywireError:
         code = getattr(error, "sqlite_errorname", "")

@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from coordinator.storage.sqlite import FORMAT as COORDINATOR
+from coordinator.storage.sqlite_tables import FORMAT as COORDINATOR
 from site_agent.runtime.store import FORMAT as SITE
 from tallywire.storage.state_folder import FILE_NAME, StateFolder
 from tests.support.faults import ANY_PORT, assert_refused, contents

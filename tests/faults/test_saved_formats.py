@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from coordinator.storage.sqlite import SqliteStore
-from site_agent.core.counters import Snapshot
+from coordinator.storage.sqlite_tables import Tables
+from site_agent.core.incarnation import Snapshot
 from site_agent.runtime.store import SiteStore
 from tallywire import TallywireError
 from tests.support.faults import confirmed, contents, fed_site
@@ -28,8 +28,9 @@ def read_site(folder):
 
 
 def read_coordinator(folder):
-    with closing(SqliteStore(folder)) as store:
-        return store.load(), store.has_evicted, store.find("bb"), store.find("cc")
+    tables = Tables(folder)
+    with closing(tables.folder):
+        return tables.load(), tables.find(["bb", "cc"])
 
 
 def test_a_cluster_carries_on_from_folders_of_format_1(processes, tmp_path):

@@ -2,50 +2,67 @@
 
 import dataclasses
 
-from coordinator.core.records import CounterRecord, Deletion, Records, SiteRecord
+from coordinator.core.records import DeposedError, Found, Records
 
 
-class FakeStore:
-    """Behaves as SqliteStore does, and outlives the coordinators that use it."""
+class Disk:
+    """It outlives the stores that are opened on it."""
 
+    def __init__(self):
+        self.owner = None
+        self.has_evicted = False
+        self.counters, self.deletions, self.sites = {}, {}, {}
+
+
+class SimulatedStore:
     durable = True
 
-    def __init__(self, max_retired_sites: int) -> None:
-        self.has_evicted = False
+    def __init__(self, disk, max_retired_sites):
+        self._disk, disk.owner = disk, self
         self._max_retired_sites = max_retired_sites
-        self._counters: dict[int, CounterRecord] = {}
-        self._deletions: dict[str, Deletion] = {}
-        self._sites: dict[str, SiteRecord] = {}
 
-    def load(self) -> Records:
-        return Records(
-            list(self._deletions.values()),
-            list(self._counters.values()),
-            self._in_state("active"),
-            len(self._in_state("lost")),
-        )
+    async def load(self):
+        disk = self._owned()
+        deletions, counters = list(disk.deletions.values()), list(disk.counters.values())
+        active = list(map(self._current, self._in_state("active")))
+        return Records(deletions, counters, active, len(self._in_state("lost")))
 
-    def find(self, incarnation: str) -> SiteRecord | None:
-        record = self._sites.get(incarnation)
-        return record if record and record.state != "active" else None
+    async def find(self, incarnations, timeout_seconds):
+        disk = self._owned()
+        sites = filter(None, map(disk.sites.get, incarnations))
+        retired = {s.incarnation: self._current(s) for s in sites if s.state != "active"}
+        return Found(retired, disk.has_evicted)
 
-    def save(self, changes: Records) -> None:
+    async def save(self, changes, timeout_seconds):
+        disk = self._owned()
         for deletion in changes.deletions:
-            self._counters.pop(deletion.generation, None)
-            self._deletions[deletion.name] = deletion
+            disk.counters.pop(deletion.generation, None)
+            disk.deletions.pop(deletion.name, None)
+            disk.deletions[deletion.name] = deletion
         for counter in changes.counters:
-            self._counters[counter.generation] = counter
+            disk.counters[counter.generation] = counter
         for site in changes.sites:
-            old = self._sites.pop(site.incarnation, site)
-            totals = old.totals | site.totals
-            self._sites[site.incarnation] = dataclasses.replace(site, totals=totals)
+            old = disk.sites.pop(site.incarnation, site)
+            disk.sites[site.incarnation] = dataclasses.replace(
+                site, totals=old.totals | site.totals
+            )
             if site.state != "active":
                 for oldest in self._in_state(site.state)[: -self._max_retired_sites]:
-                    del self._sites[oldest.incarnation]
-                    self.has_evicted = True
+                    del disk.sites[oldest.incarnation]
+                    disk.has_evicted = True
 
-    def close(self) -> None:
-        pass
+    async def close(self):
+        if self._disk.owner is self:
+            self._disk.owner = None
 
-    def _in_state(self, state: str) -> list[SiteRecord]:
-        return [site for site in self._sites.values() if site.state == state]
+    def _owned(self):
+        if self._disk.owner is not self:
+            raise DeposedError("the disk is another's")
+        return self._disk
+
+    def _current(self, site):
+        totals = {g: total for g, total in site.totals.items() if g in self._disk.counters}
+        return dataclasses.replace(site, totals=totals)
+
+    def _in_state(self, state):
+        return [site for site in self._disk.sites.values() if site.state == state]

@@ -1,6 +1,6 @@
 """The things that happen in a run. Each is named in the plan, and picks its own victim."""
 
-from coordinator.core.counter import Counter
+from coordinator.core.counter import GlobalCounter
 from tests.faultsim.host import Host
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_settings
@@ -17,7 +17,7 @@ class Faults:
         weights = self._world.plan.weights
         (name,) = self._rng.choices(list(weights), list(weights.values()))
         host = self._rng.choice(self._world.hosts)
-        self._world.log(name, [link.core.incarnation for link in host.links])
+        self._world.log(name, host.core and host.core.live.id)
         getattr(self, name)(host)
 
     def count(self, host: Host) -> None:
@@ -47,9 +47,9 @@ class Faults:
 
     def cut_off(self, host: Host) -> None:
         host.cut_off_until = self._clock.now + self._duration()
-        for link in host.links:
-            if link.connection:
-                link.connection.cut()
+        for driver in host.drivers:
+            if driver.connection:
+                driver.connection.cut()
 
     def leave(self, host: Host) -> None:
         if host.counting:
@@ -94,8 +94,9 @@ class Faults:
         return self._rng.choice((0.1, 1.0, 4.0, 14.0)) * self._rng.random()
 
     def _connection(self, host: Host) -> Connection | None:
-        return self._rng.choice(host.links).connection if host.links else None
+        running = [driver for driver in host.drivers if driver.running]
+        return self._rng.choice(running).connection if running else None
 
-    def _counter(self) -> Counter | None:
+    def _counter(self) -> GlobalCounter | None:
         server = self._world.server
-        return server and server.hub.counters.get(self._rng.choice(self._world.plan.counters))
+        return server and server.counters.get(self._rng.choice(self._world.plan.counters))

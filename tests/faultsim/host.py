@@ -1,134 +1,113 @@
-"""A machine on which site processes follow one another, as agent.py and saver.py run them."""
+"""A machine with a disk, on which site processes follow one another."""
 
-from typing import TYPE_CHECKING
-
-from site_agent.core.counters import Snapshot
-from tests.faultsim.link import Link
-
-if TYPE_CHECKING:
-    from tests.faultsim.world import World
-
-SAVE_SECONDS = 0.9
-
-Folder = dict[str, Snapshot]  # By incarnation.
+from site_agent.core.incarnation import Snapshot
+from site_agent.core.link import LinkSettings
+from site_agent.core.site import SiteCore
+from site_agent.runtime.saver import SAVE_SECONDS
+from tallywire.messages import TOTAL_MESSAGES
+from tallywire.protocols.coins import Chance
+from tests.faultsim.ledger import require
+from tests.faultsim.link_driver import LinkDriver
+from tests.faultsim.witness import Witness
 
 
 class Host:
-    def __init__(self, world: "World", folder: Folder | None) -> None:
+    def __init__(self, world, folder):
+        """`folder` holds a Snapshot for each incarnation, or is None."""
         self.world = world
         self.folder = folder
         self.name = world.rng.choice(("east", "west"))  # Names need not be unique.
         self.fresh_coins = world.rng.random() < 0.25
         self.cut_off_until = 0.0
         self.disk_full_until = 0.0
-        self.live: Link | None = None
-        self.handover: Link | None = None
-        self._leftovers: list[Snapshot] = []
-        self._saved_as = ""
+        self.core = None  # While a process runs.
+        self.drivers = []
+        self.witnesses = {}
         self._save_planned = False
         self.start()
 
     @property
-    def links(self) -> list[Link]:
-        return [link for link in (self.live, self.handover) if link is not None]
+    def counting(self):
+        return self.core is not None and not self.core.live.leaving
 
     @property
-    def counting(self) -> bool:
-        return self.live is not None and not self.live.core.leaving
+    def is_idle(self):
+        core = self.core
+        is_open = self.counting and core.link.is_connected and not core.live.refused
+        return is_open and self.drivers[0].is_idle
 
     @property
-    def owed(self) -> list[str]:
-        """The incarnations that it is handing in, or has yet to."""
-        current = [self.handover.core.incarnation] if self.handover else []
-        return current + [snapshot.incarnation for snapshot in self._leftovers]
+    def witness(self):
+        return self.witnesses[self.core.live]
 
-    def start(self) -> None:
-        if self.links or self.world.closing:
+    @property
+    def handing_in(self):
+        return [link.incarnation.id for link in self.core.handover.links] if self.core else []
+
+    def start(self):
+        world = self.world
+        if self.core or world.closing:
             return
-        self._saved_as = self.world.new_incarnation()
-        self.live = Link(self, Snapshot(self._saved_as), False, self._save_live, self._on_farewell)
-        self.hand_in_folder()
+        own, leftovers = Snapshot(world.new_incarnation()), list((self.folder or {}).values())
+        settings = LinkSettings(self.name, durable=self.folder is not None)
+        core = self.core = SiteCore(own, settings, Chance(world.rng, self.fresh_coins), leftovers)
+        self.witnesses = {core.live: Witness(world, own, has_ended=False)}
+        for link, snapshot in zip(core.handover.links, leftovers, strict=True):
+            self.witnesses[link.incarnation] = Witness(world, snapshot, has_ended=True)
+        self.drivers = [
+            LinkDriver(self, core.link, lambda: core.link),
+            LinkDriver(self, core.handover, lambda: next(iter(core.handover.links), None)),
+        ]
 
-    def hand_in_folder(self) -> None:
-        if self.folder and self.handover is None:
-            self._leftovers = [s for s in self.folder.values() if s.incarnation != self._saved_as]
-            self._hand_in_next()
-
-    def gives_way(self, link: Link) -> bool:
-        """Sends a handover that has failed to the back, if others wait."""
-        if link is not self.handover or not self._leftovers:
-            return False
-        link.stop()
-        self._leftovers.append(link.snapshot())
-        self._hand_in_next()
-        return True
-
-    def count(self, name: str, events: int, weighted: bool) -> None:
-        self.live.count(name, events, weighted)
+    def count(self, name, events, weighted):
+        """Single events stop early, at one that reports."""
+        live, counted = self.core.live, self.witness.counted
+        if weighted:
+            live.add(live.counter(name), events)
+        else:
+            events = live.feed(live.counter(name), events)
+        counted[name] = counted.get(name, 0) + events
+        if live.has_news:
+            self.drivers[0].on_news()
         if self.folder is not None and not self._save_planned:
             self._save_planned = True
             self.world.clock.after(SAVE_SECONDS * self.world.rng.random(), self._save_on_time)
 
-    def leave(self, patience_seconds: float) -> None:
-        self.live.core.leave()
-        self.live.wake()
-        self.world.clock.after(patience_seconds, self._give_up, self.live)
+    def leave(self, patience_seconds):
+        self.core.leave(self.world.clock.now, patience_seconds)
+        for driver in self.drivers:
+            driver.wake()
 
-    def crash(self) -> None:
-        for link in self.links:
-            link.stop()
-        self.live = self.handover = None
-        self._leftovers = []
+    def crash(self):
+        for driver in self.drivers:
+            driver.stop()
+        self.core, self.drivers = None, []
 
-    def _give_up(self, link: Link) -> None:
-        if link is self.live:
-            self._save_live(link)
-        if self.live in (link, None):
+    def on_link_finished(self):
+        if not any(driver.running for driver in self.drivers):
+            self.save(self.core.live)
             self.crash()
 
-    def _on_farewell(self, link: Link) -> None:
-        self._save_live(link)
-        if not link.core.refused:
-            self._drop(self._saved_as)
-        self.live = None
-
-    def _hand_in_next(self) -> None:
-        self.handover = None
-        while self._leftovers and self.handover is None:
-            snapshot = self._leftovers.pop(0)
-            if snapshot.totals or snapshot.previous_run:
-                self.handover = Link(self, snapshot, True, self._save, self._on_handed_in)
-            else:
-                self._drop(snapshot.incarnation)
-
-    def _on_handed_in(self, link: Link) -> None:
-        self.world.seen["handover"] += 1
-        if not link.core.refused:
-            self._drop(link.core.incarnation)
-        self._hand_in_next()
-
-    def _save_on_time(self) -> None:
-        self._save_planned = False
-        if self.live is not None:
-            self._save_live(self.live)
-
-    def _save_live(self, link: Link) -> bool:
-        if not self._save(link):
+    def save(self, incarnation):
+        self.witnesses[incarnation].check(incarnation.snapshot())
+        if self.folder is None or self.world.clock.now < self.disk_full_until:
             return False
-        if self._saved_as != link.core.incarnation:
-            self._drop(self._saved_as)
-            self._saved_as = link.core.incarnation
+        keep, drop = incarnation.folder_entry()
+        for name in drop:
+            self.folder.pop(name, None)
+        if keep is not None:
+            self.folder[keep.incarnation] = keep
         return True
 
-    def _save(self, link: Link) -> bool:
-        snapshot = link.snapshot()
-        if self._writable():
-            self.folder[snapshot.incarnation] = snapshot
-        return self.folder is None or self._writable()
+    def check_saved(self, incarnation, messages, counted):
+        if self.folder is not None and not TOTAL_MESSAGES.isdisjoint(map(type, messages)):
+            saved = self.folder.get(incarnation.id, Snapshot("")).totals
+            unsaved = [
+                name for name, total in counted.items() if saved.get(name, (0, 0))[1] < total
+            ]
+            require(not unsaved, "a site saves before it tells", unsaved)
 
-    def _drop(self, incarnation: str) -> None:
-        if self._writable():
-            self.folder.pop(incarnation, None)
-
-    def _writable(self) -> bool:
-        return self.folder is not None and self.world.clock.now >= self.disk_full_until
+    def _save_on_time(self):
+        self._save_planned = False
+        if self.core is not None:
+            self.save(self.core.live)

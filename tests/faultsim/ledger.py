@@ -7,8 +7,8 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from coordinator.core.counter import Counter
-from coordinator.core.records import Records, Store
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.records import Records
 from coordinator.core.stream import Stream
 from tallywire.reading import Reading
 
@@ -59,7 +59,7 @@ class Ledger:
         """The coordinator has come back with nothing."""
         self.__init__()
 
-    def roll_back(self, records: Records, store: Store) -> None:
+    def roll_back(self, records: Records, find) -> None:
         """The coordinator is back. Only what it had not yet answered may be missing."""
         self.deleted = {deletion.name: deletion.generation for deletion in records.deletions}
         for name, generation in self.deleted_for_good.items():
@@ -68,7 +68,7 @@ class Ledger:
         active = {site.incarnation: site for site in records.sites}
         for generation, entries in self.entries.items():
             for life in [life for life, entry in entries.items() if not entry.opened]:
-                site = active.get(life.incarnation) or store.find(life.incarnation)
+                site = active.get(life.incarnation) or find(life.incarnation).get(life.incarnation)
                 if site is None or generation not in site.totals:
                     del entries[life]
         counters = {counter.generation for counter in records.counters}
@@ -76,7 +76,7 @@ class Ledger:
             kept = generation in counters or generation <= self.deleted.get(name, 0)
             require(kept or not total, "a confirmed total never falls", name, total, None)
 
-    def check_counter(self, counter: Counter, confirmed: int, reading: Reading) -> None:
+    def check_counter(self, counter: GlobalCounter, confirmed: int, reading: Reading) -> None:
         name, known = counter.name, counter.books.known
         entries = self.entries[counter.generation].values()
         at_most = acknowledged = 0
@@ -90,16 +90,16 @@ class Ledger:
         self._confirmed[counter.generation] = (name, confirmed)
         require(0 <= reading.estimate <= reading.high or not reading.high, "a sane band", reading)
         if reading.exact:
-            absent = [e for e in entries if e.stream.member is None and e.final is None]
+            absent = [e for e in entries if e.stream.site is None and e.final is None]
             require(not absent, "exact is never partial", reading, absent)
             self.check_exact(counter, reading, {entry: entry.heard for entry in entries})
 
-    def true_totals(self, counter: Counter) -> dict[Entry, int]:
+    def true_totals(self, counter: GlobalCounter) -> dict[Entry, int]:
         """What an exact read that begins now has to cover."""
         entries = self.entries[counter.generation].values()
         return {entry: entry.life.counted.get(counter.name, 0) for entry in entries}
 
-    def check_exact(self, counter: Counter, reading: Reading, due: dict[Entry, int]) -> None:
+    def check_exact(self, counter: GlobalCounter, reading: Reading, due: dict[Entry, int]) -> None:
         at_least = sum(min(total, entry.handed_in) for entry, total in due.items())
         at_most = sum(entry.at_most for entry in self.entries[counter.generation].values())
         require(reading.estimate >= at_least, "exact is never partial", reading, at_least, due)
@@ -108,7 +108,7 @@ class Ledger:
         require(not reading.stale_sites + reading.lost_sites, "exact is never partial", reading)
 
     def check_healed(
-        self, counter: Counter, reading: Reading, live: set[Life], evicted: bool
+        self, counter: GlobalCounter, reading: Reading, live: set[Life], evicted: bool
     ) -> None:
         """Every live site is connected and idle, and every state folder has been handed in."""
         name, entries = counter.name, self.entries[counter.generation]

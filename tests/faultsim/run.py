@@ -4,7 +4,7 @@ import collections
 from collections.abc import Callable
 
 from coordinator.core.limits import Limits
-from tests.faultsim.audit import audit_roster
+from tests.faultsim.audit import audit_sites
 from tests.faultsim.faults import Faults
 from tests.faultsim.ledger import Life, require
 from tests.faultsim.world import World
@@ -44,20 +44,21 @@ def _heal(world: World) -> None:
     world.disk_full_until = 0
     world.clock.run(0.001)
     world.start_coordinator()
-    world.server.hub.limits = Limits(lost_after_seconds=world.limits.lost_after_seconds + 20)
+    world.server.state.limits = Limits(lost_after_seconds=world.limits.lost_after_seconds + 20)
     for host in world.hosts:
         host.cut_off_until = host.disk_full_until = 0
 
     def healed() -> bool:
         for host in world.hosts:
             host.start()
-            host.hand_in_folder()
+            if host.counting and {*(host.folder or ())} - {host.core.live.id, *host.handing_in}:
+                host.leave(MAX_HEALING_SECONDS)  # What was refused waits for the next process.
         server, live = world.server, _live(world)
         # A copied folder is turned away for as long as the original is connected.
-        sessions = [s for s in server.sessions.values() if not (s.handover and s.life in live)]
+        sessions = [s for s in server.sessions.values() if s.stream.site or s.life not in live]
         return (
-            all(host.counting and host.live.is_idle for host in world.hosts)
-            and all(world.life(owed) in live for host in world.hosts for owed in host.owed)
+            all(host.is_idle for host in world.hosts)
+            and all(world.life(each) in live for host in world.hosts for each in host.handing_in)
             and len(sessions) == len(world.hosts)
             and all(session.connection.is_sound for session in sessions)
             and server.is_idle
@@ -67,36 +68,32 @@ def _heal(world: World) -> None:
 
 
 def _live(world: World) -> set[Life]:
-    return {host.live.life for host in world.hosts if host.live}
+    return {host.witness.life for host in world.hosts if host.core}
 
 
 def _check_totals(world: World) -> None:
-    server = world.server
-    live = _live(world)
+    server, live = world.server, _live(world)
     for host in world.hosts:
-        missing = host.live.counted.keys() - server.hub.counters.keys()
+        missing = host.witness.counted.keys() - server.counters.keys()
         require(not missing, "every live site counts", missing)
-    reads = [server.read_exactly(counter) for counter in server.hub.counters.values()]
-    _wait(world, lambda: not server.reads, "an exact read never hangs")
+    reads = [server.read_exactly(counter) for counter in server.counters.values()]
+    _wait(world, lambda: not server.requests, "an exact read never hangs")
     for read in reads:
-        world.ledger.check_healed(read.counter, read.reading, live, server.store.has_evicted)
+        world.ledger.check_healed(read.counter, read.reading, live, server.find().has_evicted)
         world.seen["exact at the end" if read.reading.exact else "a site vanished"] += 1
-    audit_roster(server.hub)
+    audit_sites(server.state)
 
 
 def _dismiss_sites(world: World) -> None:
     """With every site gone, a plain reading and the confirmed total have to be right too."""
-    server, hub = world.server, world.server.hub
+    server, state = world.server, world.server.state
     for host in world.hosts:
         host.leave(MAX_HEALING_SECONDS)
     world.closing = True
-    _wait(
-        world, lambda: not any(h.links for h in world.hosts) and server.is_idle, "sites can leave"
-    )
-    for counter in hub.counters.values():
-        reading = hub.reading(counter, world.clock.now)
-        world.ledger.check_healed(counter, reading, set(), server.store.has_evicted)
-        confirmed = hub.journal.confirmed(counter)
+    _wait(world, lambda: not any(h.core for h in world.hosts) and server.is_idle, "sites can leave")
+    for counter in server.counters.values():
+        world.ledger.check_healed(counter, state.reading(counter), set(), server.find().has_evicted)
+        confirmed = state.writes.confirmed(counter)
         require(confirmed == counter.books.known, "all that is known gets confirmed", confirmed)
 
 

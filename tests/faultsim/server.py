@@ -1,196 +1,162 @@
-"""One run of the coordinator: what runtime.py and reads.py do around the hub."""
+"""Carries out the effects of one run of the coordinator, and checks it after every step."""
 
-from collections import deque
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+import math
+from dataclasses import dataclass
 
-from coordinator.core.coordinator import Hub, Start
-from coordinator.core.counter import Counter
-from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, Limits
-from coordinator.core.pending_writes import Batch
-from coordinator.core.records import Store
-from coordinator.core.stream import Stream
-from tallywire.protocols.settings import Settings
+from coordinator.core import steps
+from coordinator.core.coordinator import CoordinatorCore
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.records import StoreUnavailableError
+from coordinator.core.recovery import Start
+from coordinator.storage.contract import carry_out
 from tallywire.reading import Reading
-from tests.faultsim.audit import audit_counter, audit_roster
-from tests.faultsim.ledger import Entry, require
-from tests.faultsim.session import Session
-
-if TYPE_CHECKING:
-    from tests.faultsim.world import World
-
-# Coarser than in production, as most ticks do nothing.
-TICK_SECONDS = 0.3
-EXACT_READ_SECONDS = 2 * COLLECTION_TIMEOUT_SECONDS + 2
+from tests.faultsim.audit import audit_counter, audit_sites, audit_timers
 
 
+@dataclass(eq=False)
 class ExactRead:
-    def __init__(self, counter: Counter, ticket: int, due: dict[Entry, int], now: float) -> None:
-        self.counter, self.ticket, self.due, self.began = counter, ticket, due, now
-        self.reading: Reading | None = None
+    counter: GlobalCounter
+    due: dict  # What it has to cover.
+    reading: Reading | None = None
 
 
 class Server:
-    def __init__(self, world: "World", settings: Settings, limits: Limits, store: Store) -> None:
+    def __init__(self, world, settings, limits, store):
         self.world, self.clock, self.ledger = world, world.clock, world.ledger
         self.store = store
         self.running = True
-        self.sessions: dict[Stream, Session] = {}
-        self.reads: list[ExactRead] = []
-        self._disk_jobs: deque[Callable[[], None]] = deque()
-        self._batch: Batch | None = None
-        self._deleting: list[tuple[int, Counter]] = []  # With the save that each waits for.
-        self._ticking = self._save_planned = False
-        now, records = self.clock.now, store.load()
-        run = 1 + world.rng.getrandbits(62)
-        self.hub = Hub(settings, limits, Start(run, int(now * 1e6), now, store.durable, records))
-        self.hub.chance.rng = world.rng
-        self.ledger.roll_back(records, store)
-        self.hub.changed.update(self.hub.counters)
-        self.flush()
-        self._later(1.0, self._sweep)
+        self.sessions = {}
+        self.requests = {}
+        self._call = None
+        self._wake_at = math.inf
+        now, records = self.clock.now, world.complete(store.load())
+        start = Start(1 + world.rng.getrandbits(62), int(now * 1e6), now, store.durable, records)
+        self.core = CoordinatorCore(settings, limits, start)
+        self.state = self.core.state
+        self.counters = self.state.counters.by_name
+        self.state.counters.chance.rng = world.rng
+        self._watch_conversations()
+        self.ledger.roll_back(records, lambda incarnation: self.find(incarnation).sites)
+        self.step(steps.Tick())
+        for counter in self.counters.values():
+            self._check(counter)
 
     @property
-    def is_idle(self) -> bool:
-        hub, now = self.hub, self.clock.now
-        if self._batch or hub.journal.dirty or hub.busy:
-            return False
-        return not any(hub.is_recovering(counter, now) for counter in hub.counters.values())
+    def is_idle(self):
+        state, counters = self.state, self.counters.values()
+        recovering = any(state.recovery.expects_sites(c, self.clock.now) for c in counters)
+        return state.store.is_idle and all(c.at_rest for c in counters) and not recovering
 
-    def crash(self) -> None:
+    def find(self, *incarnations):
+        return self.world.complete(self.store.find(incarnations, 60))
+
+    def crash(self):
         self.running = False
-        if self._batch and self.world.rng.random() < 0.5:
-            self._write(self._batch)  # It reached the disk, and nobody heard.
+        if self._call and self.world.rng.random() < 0.5:
+            self._carry_out(self._call)  # It reached the disk, and nobody heard.
         for session in self.sessions.values():
             session.connection.cut()
-        self.store.close()
+        self.world.complete(self.store.close())
 
-    def read_exactly(self, counter: Counter) -> ExactRead:
-        now = self.clock.now
-        due = self.ledger.true_totals(counter)
-        read = ExactRead(counter, self.hub.request_exact(counter, now), due, now)
-        self.reads.append(read)
-        self.flush()
+    def read_exactly(self, counter):
+        request = steps.ReadExactly([counter.name])
+        read = self.requests[request] = ExactRead(counter, self.ledger.true_totals(counter))
+        self.step(request)
         return read
 
-    def delete(self, counter: Counter) -> None:
-        self.ledger.deleted[counter.name] = counter.generation
-        self.reads = [read for read in self.reads if read.counter is not counter]
-        self.hub.delete(counter)
-        self._deleting.append((self.hub.journal.hurry(), counter))
-        audit_roster(self.hub)
-        self.flush()
+    def delete(self, counter):
+        request = steps.Delete(counter.name)
+        self.requests[request] = counter
+        self.step(request)
+        if not self.state.counters.holds(counter):
+            self.ledger.deleted[counter.name] = counter.generation
+        audit_sites(self.state)
 
-    def look_up(self, job: Callable[[], None]) -> None:
-        if self.store.durable:
-            self._on_disk(job)
-        else:
-            job()
-
-    def flush(self) -> None:
-        hub = self.hub
-        self._plan_save()
-        while hub.ready:
-            streams = list(hub.ready)
-            hub.ready.clear()
-            for stream in streams:
-                if session := self.sessions.get(stream):
-                    session.write()
-        for name in sorted(hub.changed):
-            if counter := hub.counters.get(name):
-                self._check(counter)
-        hub.changed.clear()
-        if hub.busy and not self._ticking:
-            self._ticking = True
-            self._later(TICK_SECONDS * self.world.rng.random(), self._tick)
-
-    def _check(self, counter: Counter) -> None:
-        hub, now = self.hub, self.clock.now
-        self.ledger.check_counter(
-            counter, hub.journal.confirmed(counter), hub.reading(counter, now)
-        )
-        audit_counter(hub, counter)
-        for read in [read for read in self.reads if read.counter is counter]:
-            read.reading = hub.exact_reading(counter, read.ticket, now)
-            if read.reading is not None:
-                self.reads.remove(read)
-                self.world.seen["exact read" if read.reading.exact else "inexact read"] += 1
-                if read.reading.exact:
-                    self.ledger.check_exact(counter, read.reading, read.due)
-
-    def _later(self, seconds: float, action: Callable[[], None]) -> None:
-        self.clock.after(seconds, self._step, action)
-
-    def _step(self, action: Callable[[], None]) -> None:
-        if self.running:
-            action()
-            self.flush()
-
-    def _tick(self) -> None:
-        self._ticking = False
-        self.hub.tick(self.clock.now)
-
-    def _sweep(self) -> None:
-        now = self.clock.now
-        if self.hub.sweep(now):
+    def step(self, input):
+        if not self.running:
+            return
+        lost = self.state.sites.lost
+        effects = self.core.step(input, self.clock.now)
+        if self.state.sites.lost > lost:
             self.world.seen["lost site"] += 1
             self.ledger.any_lost = True
-            audit_roster(self.hub)
-        if not self.store.durable and self.hub.journal.dirty:
-            self.hub.journal.hurry()
-        if self.reads:
-            require(now - self.reads[0].began < EXACT_READ_SECONDS, "an exact read never hangs")
-        self._later(1.0, self._sweep)
+            audit_sites(self.state)
+        for delivery in effects.deliveries:
+            self.sessions[delivery.stream].deliver(delivery)
+        for _, text in effects.notices:
+            self.world.log("coordinator logs:", text)
+        for answer in effects.answers:
+            self._on_answer(answer)
+        # A save moves the confirmed totals, which are no part of a reading.
+        for name in self.counters if isinstance(input, steps.Saved) else effects.changed:
+            if counter := self.counters.get(name):
+                self._check(counter)
+        audit_timers(self.state, effects.wake_at)
+        if effects.store is not None:
+            self._call = effects.store
+            self.clock.after(self.world.delay() if self.store.durable else 0, self._finish_call)
+        if effects.wake_at != self._wake_at:
+            self._wake_at = effects.wake_at
+            self.clock.after(max(self._wake_at - self.clock.now, 0) + 1e-9, self._tick)
 
-    def _plan_save(self) -> None:
-        journal = self.hub.journal
-        if not self.store.durable:
-            if journal.urgent:
-                self._batch = journal.take()
-                self._save()
-        elif self._batch is None:
-            if journal.urgent:
-                self._begin_save()
-            elif not self._save_planned and journal.dirty:
-                self._save_planned = True
-                self._later(0.25, self._save_unhurried)
+    def _watch_conversations(self):
+        """A message can wait in the core, and the ledger has to know when it is handled."""
+        conversation = self.core._conversation
+        receive = conversation.receive
 
-    def _save_unhurried(self) -> None:
-        self._save_planned = False
-        if self._batch is None and self.hub.journal.dirty:
-            self._begin_save()
+        def watched(stream, messages):
+            session = self.sessions[stream]
+            if stream.site is not None:
+                self.ledger.unfinished.add(session.life)
+            for message in messages:
+                if stream.site is not None:
+                    receive(stream, [message])
+                    session.on_handled(message)
 
-    def _begin_save(self) -> None:
-        self._batch = self.hub.journal.take()
-        self._on_disk(self._save)
+        conversation.receive = watched
 
-    def _save(self) -> None:
-        if self.store.durable and self.clock.now < self.world.disk_full_until:
-            self.world.seen["failed save"] += 1
-            self._later(1.0, lambda: self._on_disk(self._save))
+    def _tick(self):
+        if self.clock.now >= self._wake_at:
+            self._wake_at = math.inf
+            self.step(steps.Tick())
+
+    def _check(self, counter):
+        state = self.state
+        self.ledger.check_counter(counter, state.writes.confirmed(counter), state.reading(counter))
+        audit_counter(state, counter)
+
+    def _on_answer(self, answer):
+        asked = self.requests.pop(answer.request)
+        if isinstance(answer.request, steps.Delete):
+            if answer.error is None:
+                saved = self.ledger.deleted_for_good
+                saved[asked.name] = max(saved.get(asked.name, 0), asked.generation)
+        elif answer.result and self.state.counters.holds(asked.counter):
+            (asked.reading,) = answer.result
+            self.world.seen["exact read" if asked.reading.exact else "inexact read"] += 1
+            if asked.reading.exact:
+                self.ledger.check_exact(asked.counter, asked.reading, asked.due)
+
+    def _finish_call(self):
+        if not self.running:
             return
-        batch, self._batch = self._batch, None
-        self._write(batch)
-        self.hub.journal.on_saved(batch)
-        self.hub.changed.update(counter.name for counter, _ in batch.totals)
-        while self._deleting and self._deleting[0][0] <= self.hub.journal.saved:
-            _, counter = self._deleting.pop(0)
-            self.ledger.deleted_for_good[counter.name] = counter.generation
+        call, self._call, rng = self._call, None, self.world.rng
+        failing = self.store.durable and self.clock.now < self.world.disk_full_until
+        if not failing or (isinstance(call, steps.LookUp) and rng.random() < 0.5):
+            self.step(self._carry_out(call))
+            return
+        self.world.seen["failed save" if isinstance(call, steps.Save) else "failed look-up"] += 1
+        if rng.random() < 0.3:
+            self._carry_out(call)  # It ran out of time, and happened all the same.
+        self.step(steps.StoreFailed(StoreUnavailableError("the disk is full")))
 
-    def _write(self, batch: Batch) -> None:
-        self.store.save(batch.records)
-        self.ledger.retired.update(
-            s.incarnation for s in batch.records.sites if s.state != "active"
-        )
-
-    def _on_disk(self, job: Callable[[], None]) -> None:
-        """One job at a time and in order, as on the store's one thread."""
-        self._disk_jobs.append(job)
-        if len(self._disk_jobs) == 1:
-            self._later(self.world.delay(), self._finish_disk_job)
-
-    def _finish_disk_job(self) -> None:
-        job = self._disk_jobs.popleft()
-        if self._disk_jobs:
-            self._later(self.world.delay(), self._finish_disk_job)
-        job()
+    def _carry_out(self, call):
+        result = self.world.complete(carry_out(self.store, call))
+        if isinstance(call, steps.Save):
+            sites = call.changes.sites
+            self.ledger.retired.update(site.incarnation for site in sites if site.state != "active")
+        else:
+            self.world.seen.update(
+                f"return of a {s.state} site" for s in result.found.sites.values()
+            )
+        return result

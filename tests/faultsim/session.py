@@ -1,124 +1,102 @@
-"""The coordinator's end of a connection, as in site_service.py. It keeps the ledger informed."""
+"""The coordinator's end of a connection. It keeps the ledger informed."""
 
-from typing import TYPE_CHECKING
+from collections import deque
 
+from coordinator.core import steps
+from coordinator.core.stream import Stream
 from tallywire import messages as m
-from tests.faultsim.ledger import Entry, Life, require
-from tests.faultsim.network import Connection, Frame, PartialFrame
-
-if TYPE_CHECKING:
-    from tests.faultsim.server import Server
+from tests.faultsim.ledger import Entry, require
+from tests.faultsim.network import Frame, PartialFrame
 
 
 class Session:
-    def __init__(
-        self, server: "Server", connection: Connection, life: Life, handover: bool
-    ) -> None:
-        self.connection, self.life, self.handover = connection, life, handover
-        self._server, self._hub, self._ledger = server, server.hub, server.ledger
-        self._stream = self._hub.connect()
-        self._open = True
-        self._greeted = False
-        self._unread: list[Frame] = []  # While the store is being asked about the site.
-        self._entries: dict[int, tuple[str, Entry]] = {}  # By counter id.
-        self._finals: dict[Entry, int] = {}
-        server.sessions[self._stream] = self
+    def __init__(self, server, connection, life):
+        self.connection, self.life = connection, life
+        self.stream = Stream()
+        self._server, self._world, self._ledger = server, server.world, server.ledger
+        self._paused = False
+        self._unread = deque()
+        self._frame = None  # The one that is being handled.
+        self._entries = {}  # The name and the entry, by counter id.
+        self._finals = {}
+        server.sessions[self.stream] = self
         connection.up.deliver = self._on_frame
+        server.step(steps.Connected(self.stream))
 
-    def write(self) -> None:
-        stream = self._stream
-        if messages := stream.take():
-            self._server.world.log("coordinator to", self.life.incarnation, messages)
-            for message in messages:
-                self._witness(message)
-            self.connection.down.send(Frame(messages))
-        if stream.ending:
-            self._server.world.seen[f"ending: {stream.ending[0]}"] += 1
-            require(stream.ending[0] != "invalid", "no honest site is dismissed", stream.ending)
+    def deliver(self, delivery):
+        if delivery.messages:
+            self._world.log("coordinator to", self.life.incarnation, delivery.messages)
+            for message in delivery.messages:
+                self._on_sent(message)
+            self.connection.down.send(Frame(delivery.messages))
+        if ending := delivery.ending:
+            self._world.seen[f"ending: {ending.kind}"] += 1
+            is_honest = ending.kind != "invalid" or "no Hello came" in ending.reason
+            require(is_honest, "no honest site is dismissed", ending)
             self.connection.down.send(None)
-            self._close()
+            del self._server.sessions[self.stream]
+        elif self._paused and not delivery.paused:
+            self._server.clock.after(0, self._read)
+        self._paused = delivery.paused
 
-    def _close(self) -> None:
-        self._open = False
-        del self._server.sessions[self._stream]
-        self._hub.disconnect(self._stream, self._server.clock.now)
-
-    def _on_frame(self, frame: Frame | None) -> None:
-        server = self._server
-        if not (self._open and server.running):
-            return
-        if frame is None:
-            server.world.log("coordinator loses", self.life.incarnation)
-            self._close()
-        elif self._greeted:
-            self._read(frame, frame.messages)
-        else:
-            self._unread.append(frame)
-            if len(self._unread) == 1:
-                server.look_up(self._greet)
-        server.flush()
-
-    def _greet(self) -> None:
-        if not self._open:
-            return
-        self._greeted = True
-        first, *others = self._unread
-        hello, store, life = first.messages[0], self._server.store, self.life
-        record = store.find(hello.incarnation)
-        self._hub.greet(self._stream, hello, record, store.has_evicted, self._server.clock.now)
-        if self._stream.member is not None:
-            self._ledger.unfinished.add(life)
-            if record is not None:
-                self._server.world.seen[f"return of a {record.state} site"] += 1
-        self._read(first, first.messages[1:])
-        for frame in others:
-            self._read(frame, frame.messages)
-
-    def _read(self, frame: Frame, messages: list[m.Message]) -> None:
-        stream, now = self._stream, self._server.clock.now
-        if stream.member is None:
-            return
-        self._server.world.log("coordinator from", self.life.incarnation, frame.messages)
-        for message in messages:
-            self._hub.receive(stream, message, now)
-            if type(message) is m.Open and message.counter_id in stream.routes:
-                self._on_open(message)
-            elif type(message) is m.Goodbye:
-                self._on_goodbye(frame.counted)
+    def on_handled(self, message):
+        frame = self._frame
+        if isinstance(message, m.Open) and message.counter_id in self.stream.routes:
+            self._on_open(message)
+        elif isinstance(message, m.Goodbye):
+            self._on_goodbye(frame.counted)
+        is_whole = message is frame.messages[-1] and not isinstance(frame, PartialFrame)
         for name, entry in self._entries.values():
             total = frame.counted.get(name, 0)
             entry.at_most = max(entry.at_most, total)
-            if self.handover:
+            if self.stream.hello.handover:
                 entry.handed_in = min(entry.handed_in, total)
-            if type(frame) is not PartialFrame:
+            if is_whole:
                 entry.heard = max(entry.heard, total)
 
-    def _on_open(self, message: m.Open) -> None:
+    def _on_frame(self, frame):
+        if frame is None and self._is_open:
+            self._world.log("coordinator loses", self.life.incarnation)
+            self._server.step(steps.Disconnected(self.stream))
+        elif frame is not None:
+            self._unread.append(frame)
+            self._read()
+
+    @property
+    def _is_open(self):
+        return self._server.running and self.stream in self._server.sessions
+
+    def _read(self):
+        while self._unread and self._is_open and not self._paused:
+            self._frame = self._unread.popleft()
+            self._world.log("coordinator from", self.life.incarnation, self._frame.messages)
+            self._server.step(steps.Received(self.stream, self._frame.messages))
+
+    def _on_open(self, message):
         void = 0 < message.generation <= self._ledger.deleted.get(message.name, 0)
         require(not void, "a deleted total never comes back", message)
-        entries = self._ledger.entries[self._hub.counters[message.name].generation]
-        entry = entries.setdefault(self.life, Entry(self.life, self._stream))
-        entry.stream = self._stream
+        entries = self._ledger.entries[self._server.counters[message.name].generation]
+        entry = entries.setdefault(self.life, Entry(self.life, self.stream))
+        entry.stream = self.stream
         self._entries[message.counter_id] = (message.name, entry)
 
-    def _on_goodbye(self, counted: dict[str, int]) -> None:
+    def _on_goodbye(self, counted):
         self._finals = {entry: counted.get(name, 0) for name, entry in self._entries.values()}
         for entries in self._ledger.entries.values():
             if entry := entries.get(self.life):
                 entry.final = max(entry.final or 0, self._finals.get(entry, 0))
-                if self.handover and entry not in self._finals:
+                if self.stream.hello.handover and entry not in self._finals:
                     entry.handed_in = 0
 
-    def _witness(self, message: m.Message) -> None:
-        kind = type(message)
-        self._server.world.seen[kind.__name__] += 1
-        if kind is m.Opened:
+    def _on_sent(self, message):
+        self._world.seen[type(message).__name__] += 1
+        if isinstance(message, m.Opened):
             self._entries[message.counter_id][1].opened = True
-        elif kind is m.Forgotten:
+        elif isinstance(message, m.Forgotten):
             dropped = self.life.incarnation in self._ledger.retired
             require(dropped, "only a site whose record was dropped is forgotten", self.life)
-        elif kind is m.Farewell:
-            if self.life.incarnation not in self._hub.roster.members:
+        elif isinstance(message, m.Farewell):
+            if self.life.incarnation not in self._server.state.sites.by_incarnation:
                 self._ledger.unfinished.discard(self.life)
             for entry, total in self._finals.items():
                 entry.acknowledged = max(entry.acknowledged, total)

@@ -1,15 +1,18 @@
 """Each bug replaces one method of the product, and the simulation has to name what it breaks."""
 
 import dataclasses
+import math
 
 import pytest
 
-from coordinator.core.collector import Collector
-from coordinator.core.counter import Counter
-from coordinator.core.counter_table import Catalog
-from coordinator.core.pending_writes import Journal
-from coordinator.core.site_table import Roster
-from site_agent.core.counters import SiteCore
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.counter_table import CounterTable
+from coordinator.core.pending_writes import PendingWrites
+from coordinator.core.site_table import SiteTable
+from site_agent.core.conversation import Conversation
+from site_agent.core.handover import Handover
+from site_agent.core.incarnation import Incarnation
+from site_agent.core.link import Link
 from tallywire import messages as m
 from tallywire.protocols.books import Books
 from tests.faultsim.run import SeedFailedError, run_seed
@@ -32,62 +35,74 @@ def a_repeated_total_is_added(sound, books, account, total):
     sound(books, account, account.known + total)
 
 
-@bug(Roster, "admit", "nothing counts twice")
-def a_returning_site_is_taken_for_a_new_one(sound, roster, incarnation, name, record, now):
-    return sound(roster, incarnation, name, None, now)
+@bug(SiteTable, "admit", "nothing counts twice")
+def a_returning_site_is_taken_for_a_new_one(sound, sites, incarnation, name, record, now):
+    return sound(sites, incarnation, name, None, now)
 
 
-@bug(SiteCore, "_start_afresh", "a site keeps its totals")
-def a_forgotten_site_brings_all_its_events_again(sound, core):
-    for tally in core.tallies.values():
-        tally.online_total = 0
-    sound(core)
+@bug(Incarnation, "start_afresh", "a site keeps its totals")
+def a_forgotten_site_brings_all_its_events_again(sound, incarnation, new_id):
+    for counter in incarnation.counters.values():
+        counter.online_total = 0
+    sound(incarnation, new_id)
 
 
-@bug(SiteCore, "take", "nothing is lost")
-def a_goodbye_has_no_final_counts(sound, core, ask_receipt):
-    return [
-        message for message in sound(core, ask_receipt) if not isinstance(message, m.FinalCount)
-    ]
+@bug(Conversation, "final_counts", "nothing is lost")
+def a_goodbye_has_no_final_counts(sound, conversation):
+    return []
 
 
-@bug(Journal, "after_save", "nothing is lost")
-def a_goodbye_is_answered_before_it_is_saved(sound, journal, stream, action):
-    if action.__name__ == "farewell":
-        action()
+@bug(Link, "_save_when_due", "a site saves before it tells")
+def a_total_is_told_before_it_is_saved(sound, link, stream):
+    link._effects.send, stream.unsaved = stream.unsaved, []
+
+
+@bug(Handover, "step", "the cluster heals")
+def a_total_that_is_turned_away_keeps_its_turn(sound, handover, input, now):
+    first = list(handover.links)[:1]
+    effects = sound(handover, input, now)
+    if first and first[0] in handover.links:
+        handover.links.rotate(-handover.links.index(first[0]))
+    return effects
+
+
+@bug(PendingWrites, "hold", "nothing is lost")
+def a_goodbye_is_answered_before_it_is_saved(sound, writes, stream, message):
+    if isinstance(message, m.Farewell):
+        stream.send(message)
     else:
-        sound(journal, stream, action)
+        sound(writes, stream, message)
 
 
-@bug(Journal, "confirmed", "a confirmed total never falls")
-def a_total_is_confirmed_before_it_is_saved(sound, journal, counter):
+@bug(PendingWrites, "confirmed", "a confirmed total never falls")
+def a_total_is_confirmed_before_it_is_saved(sound, writes, counter):
     return counter.books.known
 
 
-@bug(Catalog, "is_void", "a deleted total never comes back")
-def generations_are_ignored(sound, catalog, name, generation):
+@bug(CounterTable, "is_void", "a deleted total never comes back")
+def generations_are_ignored(sound, counters, name, generation):
     return False
 
 
-@bug(Journal, "note_deleted", "a deleted total never comes back")
-def a_deletion_is_not_saved(sound, journal, counter):
+@bug(PendingWrites, "note_deleted", "a deleted total never comes back")
+def a_deletion_is_not_saved(sound, writes, counter):
     pass
 
 
-@bug(Counter, "request_exact", "exact is never partial")
+@bug(GlobalCounter, "request_exact", "exact is never partial")
 def an_exact_read_takes_answers_that_are_older_than_it(sound, counter, now):
     return min(sound(counter, now), counter.exact_reads + 1)
 
 
-@bug(Counter, "reading", "exact is never partial")
+@bug(GlobalCounter, "reading", "exact is never partial")
 def a_reading_with_a_lost_site_is_called_exact(sound, counter):
     reading = sound(counter)
     return dataclasses.replace(reading, exact=True) if reading.lost_sites else reading
 
 
-@bug(Collector, "finish", "an exact read never hangs")
-def a_collection_waits_for_every_site(sound, collector, now):
-    return None if collector.current.waiting else sound(collector, now)
+@bug(GlobalCounter, "_end_of", "an exact read never hangs")
+def a_collection_waits_for_every_site(sound, counter, collection, now):
+    return math.inf if counter.states.awaited else now
 
 
 @bug(Books, "hold", "the estimate follows the counts")

@@ -5,7 +5,7 @@ import sys
 
 from click.testing import CliRunner
 
-from coordinator.core.counter_table import Catalog
+from coordinator.core.counter_table import CounterTable
 from tallywire.protocols.registry import PROTOCOLS
 from tests.faultsim.__main__ import main
 from tests.faultsim.run import run_seed
@@ -26,6 +26,7 @@ SITUATIONS = {
     "ending: silent",
     "exact at the end",
     "exact read",
+    "failed look-up",
     "failed save",
     "handover",
     "inexact read",
@@ -56,7 +57,7 @@ def test_a_seed_gives_the_same_run_in_any_process():
 
 
 def test_a_failure_prints_its_seed_and_a_command_that_replays_it(monkeypatch):
-    monkeypatch.setattr(Catalog, "is_void", lambda *_: False)
+    monkeypatch.setattr(CounterTable, "is_void", lambda *_: False)
     result = CliRunner().invoke(main, ["--seeds", "40"])
     assert result.exit_code == 1
     failure = result.output.splitlines()[0]

@@ -1,15 +1,16 @@
 """The coordinator, the hosts and the network of one run."""
 
+import asyncio
 import collections
 import random
 import tempfile
 from collections.abc import Callable
 
-from coordinator.core.records import Store
-from coordinator.storage.memory import MemoryStore
+from coordinator.storage.contract import Store
+from coordinator.storage.memory import MemoryStore, at_once
 from coordinator.storage.sqlite import SqliteStore
 from tests.faultsim.clock import Clock
-from tests.faultsim.disk import FakeStore
+from tests.faultsim.disk import Disk, SimulatedStore
 from tests.faultsim.host import Host
 from tests.faultsim.ledger import Ledger, Life
 from tests.faultsim.network import Connection
@@ -31,7 +32,7 @@ class World:
         self.server: Server | None = None
         self._trace = trace
         self._lives: dict[str, Life] = {}
-        self._fake_folder: FakeStore | None = None
+        self._fake_folder: Disk | None = None
         self._real_folder: tempfile.TemporaryDirectory[str] | None = None
         self.log(self.plan)
         self.start_coordinator()
@@ -43,6 +44,10 @@ class World:
         if self._trace:
             self._trace(f"{self.clock.now:8.3f}", *words)
 
+    def complete(self, call):
+        """Runs a call to the store, which takes no simulated time."""
+        return asyncio.run(call) if self.plan.store == "sqlite" else at_once(call)
+
     def delay(self) -> float:
         return self.plan.latency_seconds * self.rng.random()
 
@@ -52,11 +57,11 @@ class World:
     def life(self, incarnation: str) -> Life:
         return self._lives.setdefault(incarnation, Life(incarnation))
 
-    def connect(self, life: Life, handover: bool) -> Connection | None:
+    def connect(self, life: Life) -> Connection | None:
         if self.server is None:
             return None
         connection = Connection(self.clock, self.rng, self.plan.latency_seconds)
-        Session(self.server, connection, life, handover)
+        Session(self.server, connection, life)
         return connection
 
     def start_coordinator(self) -> None:
@@ -79,7 +84,7 @@ class World:
         if self.plan.store == "memory":
             return MemoryStore({"departed": 2 * sites, "lost": 2 * sites})
         if self.plan.store == "fake":
-            self._fake_folder = self._fake_folder or FakeStore(sites)
-            return self._fake_folder
+            self._fake_folder = self._fake_folder or Disk()
+            return SimulatedStore(self._fake_folder, sites)
         self._real_folder = self._real_folder or tempfile.TemporaryDirectory(prefix="faultsim-")
         return SqliteStore(self._real_folder.name, sites)

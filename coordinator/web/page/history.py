@@ -23,7 +23,8 @@ class Point(NamedTuple):
 class Trace:
     """One counter's readings. Only changes are kept, so a finished run stays on show."""
 
-    def __init__(self) -> None:
+    def __init__(self, generation: int = 0) -> None:
+        self.generation = generation
         self.points: deque[Point] = deque(maxlen=MAX_POINTS)
         self._sampled_ms = 0
         self._supplied: int | None = None
@@ -57,15 +58,16 @@ class Trace:
 
 
 class History:
-    """Traces by counter generation. The one that was asked for longest ago makes room."""
+    """Traces by counter name. The one that was asked for longest ago makes room."""
 
     def __init__(self) -> None:
-        self.traces: OrderedDict[int, Trace] = OrderedDict()
+        self.traces: OrderedDict[str, Trace] = OrderedDict()
 
-    def follow(self, generation: int) -> Trace:
-        if generation not in self.traces:
-            self.traces[generation] = Trace()
-            if len(self.traces) > MAX_TRACES:
-                self.traces.popitem(last=False)
-        self.traces.move_to_end(generation)
-        return self.traces[generation]
+    def follow(self, name: str, generation: int) -> Trace:
+        trace = self.traces.get(name)
+        if trace is None or trace.generation != generation:
+            trace = self.traces[name] = Trace(generation)
+        self.traces.move_to_end(name)
+        if len(self.traces) > MAX_TRACES:
+            self.traces.popitem(last=False)
+        return trace

@@ -9,7 +9,7 @@ from pathlib import PurePath
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from coordinator.runtime.loop import Runtime
+from coordinator.runtime.queries import Queries
 from coordinator.web.page.state import PageState
 
 SAMPLE_SECONDS = 0.2
@@ -31,8 +31,8 @@ _HEADERS = {
 }
 
 
-def add_page(app: web.Application, runtime: Runtime) -> None:
-    state = PageState(runtime)
+def add_page(app: web.Application, queries: Queries) -> None:
+    state = PageState(queries)
 
     async def describe(request: web.Request) -> web.Response:
         query = request.query

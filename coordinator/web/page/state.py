@@ -8,11 +8,11 @@ import itertools
 import time
 from typing import Any
 
-from coordinator.core.counter import Counter
-from coordinator.runtime.loop import Runtime, clock
-from coordinator.web.metrics import sites_by_state
+from coordinator.runtime.queries import Queries
+from coordinator.runtime.views import CounterFigures
 from coordinator.web.page.history import MAX_TRACES, History, Trace
 from tallywire.messages import PROTOCOL_MESSAGES
+from tallywire.reading import Reading
 from tallywire.wire.codec import KINDS
 from tallywire.wire.traffic import TAG_BITS, gamma_bits
 
@@ -26,33 +26,34 @@ _PROTOCOL_TYPES = {KINDS[plain].name for plain in PROTOCOL_MESSAGES}
 
 
 class PageState:
-    def __init__(self, runtime: Runtime) -> None:
-        self._runtime = runtime
-        self._hub = hub = runtime.hub
+    def __init__(self, queries: Queries) -> None:
+        self._queries = queries
         self._history = History()
         # Setting the system's clock must not reorder the points.
-        self._epoch = time.time() - clock()
+        self._epoch = time.time() - time.monotonic()
         # Traffic counts from start-up, so the events that it is compared with do too.
-        self._restored = {c.generation: c.protocol.estimate for c in hub.counters.values()}
+        self._restored = {c.generation: c.estimate for c in queries.all_figures()}
 
     def sample(self) -> None:
         """Adds a point to every trace. An attack is followed before anyone opens the page."""
-        for generation in self._attacked():
-            self._history.follow(generation)
-        for generation, trace in list(self._history.traces.items()):
-            if counter := self._hub.catalog.by_generation.get(generation):
-                self._add_point(counter, trace)
+        for counter in self._attacked():
+            self._history.follow(counter.name, counter.generation)
+        for name, trace in list(self._history.traces.items()):
+            figures = self._queries.figures(name)
+            if figures and figures.generation == trace.generation:
+                self._add_point(name, trace)
             else:
-                del self._history.traces[generation]
+                del self._history.traces[name]
 
     def describe(self, name: str, search: str, since_ms: int) -> dict[str, Any]:
         """The state around the counter of that name; without a name, the most interesting one."""
-        counter = self._hub.counters.get(name) if name else self._default_counter()
+        queries = self._queries
+        counter = queries.figures(name) if name else self._default_counter()
         return {
             "now_ms": self._now_ms(),
-            "protocol": self._hub.settings.protocol,
-            "epsilon": self._hub.settings.epsilon,
-            "fault": self._runtime.fault,
+            "protocol": queries.settings.protocol,
+            "epsilon": queries.settings.epsilon,
+            "fault": queries.fault,
             "counters": self._counters(search),
             "chosen": counter and self._chosen(counter, since_ms),
             "cost": self._cost(),
@@ -60,40 +61,41 @@ class PageState:
         }
 
     def _now_ms(self) -> int:
-        return int(1000 * (self._epoch + clock()))
+        return int(1000 * (self._epoch + time.monotonic()))
 
-    def _attacked(self) -> list[int]:
-        """The generations of the latest counters to be attacked, the newest first."""
-        return list(itertools.islice(reversed(self._runtime.true_counts), MAX_ATTACKS_FOLLOWED))
+    def _attacked(self) -> list[CounterFigures]:
+        """The latest counters to be attacked, the newest first."""
+        names = itertools.islice(reversed(self._queries.true_counts), MAX_ATTACKS_FOLLOWED)
+        return list(filter(None, map(self._queries.figures, names)))
 
-    def _default_counter(self) -> Counter | None:
-        counters = self._hub.counters
-        attacked = filter(None, map(self._hub.catalog.by_generation.get, self._attacked()))
-        return next(attacked, None) or counters.get(min(counters, default=""))
+    def _default_counter(self) -> CounterFigures | None:
+        attacked = next(iter(self._attacked()), None)
+        return attacked or self._queries.figures(min(self._queries.names, default=""))
 
-    def _add_point(self, counter: Counter, trace: Trace) -> None:
-        supplied = self._runtime.true_counts.get(counter.generation)
-        trace.add(self._now_ms(), self._hub.reading(counter, clock()), supplied)
+    def _add_point(self, name: str, trace: Trace) -> Reading:
+        reading = self._queries.reading(name)
+        assert reading is not None
+        trace.add(self._now_ms(), reading, self._queries.true_counts.get(name))
+        return reading
 
     def _counters(self, search: str) -> dict[str, Any]:
-        counters, wanted = self._hub.counters, search.strip().casefold()
-        names = [name for name in counters if wanted in name.casefold()]
+        every, wanted = self._queries.names, search.strip().casefold()
+        names = [name for name in every if wanted in name.casefold()]
         # A name that is typed in full comes first, however many longer ones contain it.
-        first = [search] if search in counters else []
+        first = [search] if search in every else []
         listed = dict.fromkeys(first + heapq.nsmallest(MAX_LISTED_COUNTERS - len(first), names))
         return {
-            "total": len(counters),
+            "total": len(every),
             "matching": len(names),
             "listed": [
-                {"name": name, "estimate": str(counters[name].reading().estimate)}
-                for name in listed
+                {"name": reading.counter, "estimate": str(reading.estimate)}
+                for reading in filter(None, map(self._queries.reading, listed))
             ],
         }
 
-    def _chosen(self, counter: Counter, since_ms: int) -> dict[str, Any]:
-        trace = self._history.follow(counter.generation)
-        self._add_point(counter, trace)
-        reading = self._hub.reading(counter, clock())
+    def _chosen(self, counter: CounterFigures, since_ms: int) -> dict[str, Any]:
+        trace = self._history.follow(counter.name, counter.generation)
+        reading = self._add_point(counter.name, trace)
         # The figures are those of the last point, so that the estimate and the truth are a pair.
         last = trace.points[-1]
         return {
@@ -106,21 +108,21 @@ class PageState:
             "exact": reading.exact and last.low == last.high,
             "stale_sites": reading.stale_sites,
             "lost_sites": reading.lost_sites,
-            "step": counter.protocol.step,
-            "rounds": counter.protocol.rounds,
+            "step": counter.step,
+            "rounds": counter.rounds,
             "first_ms": trace.points[0].time_ms,
             "points": [point for point in trace.points if point.time_ms >= since_ms],
         }
 
     def _events_since_start(self) -> int:
-        events = sum(counter.protocol.estimate for counter in self._hub.counters.values())
-        for generation, trace in self._history.traces.items():
-            counter = self._hub.catalog.by_generation.get(generation)
-            if counter and trace.points and (true_count := trace.points[-1].true_count):
-                # An estimate that an attack has inflated would flatter the saving.
-                events += true_count - counter.protocol.estimate
-        alive = self._restored.keys() & self._hub.catalog.by_generation.keys()
-        return max(0, events - sum(self._restored[generation] for generation in alive))
+        events = 0
+        for counter in self._queries.all_figures():
+            trace = self._history.traces.get(counter.name)
+            is_traced = trace and trace.generation == counter.generation and trace.points
+            # An estimate that an attack has inflated would flatter the saving.
+            true_count = trace.points[-1].true_count if trace and is_traced else None
+            events += (true_count or counter.estimate) - self._restored.get(counter.generation, 0)
+        return max(0, events)
 
     def _cost(self) -> dict[str, Any]:
         events = self._events_since_start()
@@ -134,24 +136,18 @@ class PageState:
                     "messages": cost.messages,
                     "bits": cost.bits,
                 }
-                for (direction, name), cost in self._runtime.traffic.by_type().items()
+                for (direction, name), cost in self._queries.traffic.by_type().items()
                 if cost.messages
             ],
         }
 
-    def _sites(self, counter: Counter | None) -> dict[str, Any]:
-        roster = self._hub.roster
-        stale = roster.stale_since()
-        listed = []
-        for member in heapq.nsmallest(
-            MAX_LISTED_SITES, roster.members.values(), key=lambda m: (m not in stale, m.name)
-        ):
-            account = counter and member.accounts.get(counter)
-            listed.append(
-                {
-                    "name": member.name,
-                    "stale_seconds": int(clock() - stale[member]) if member in stale else None,
-                    "estimate": account and account.estimate,
-                }
-            )
-        return {**sites_by_state(self._hub), "listed": listed}
+    def _sites(self, counter: CounterFigures | None) -> dict[str, Any]:
+        listed = [
+            {
+                "name": site.name,
+                "stale_seconds": None if site.stale_seconds is None else int(site.stale_seconds),
+                "estimate": site.estimate,
+            }
+            for site in self._queries.sites(MAX_LISTED_SITES, counter.name if counter else None)
+        ]
+        return {**self._queries.sites_by_state(), "listed": listed}

@@ -7,7 +7,8 @@ leave the unfilled part of the block in the estimate, at every site.
 import math
 
 from tallywire.messages import Message, Opened, Welcome
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.account import Account, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.confidence import c_in_use
 from tallywire.protocols.sampling import SteppedCoordinator, SteppedSite

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 from tallywire.errors import PeerError
 from tallywire.messages import DoublingNotify, Message, ReportTotal
+from tallywire.protocols.account import Account, Outgoing
 from tallywire.protocols.base import unexpected
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.confidence import c_in_use
 from tallywire.protocols.deterministic import report_total
@@ -88,7 +89,7 @@ class Hyz12Coordinator(SteppedCoordinator):
             return []
         # Summed afresh, as a site that left and came back is in the running sum twice.
         accounts = [account for account in self.books.online if account.notes]
-        self._coarse = self.books.retired + sum(account.notes.coarse for account in accounts)
+        self._coarse = self.books.retired_total + sum(account.notes.coarse for account in accounts)
         if self._coarse < 2 * self._threshold:
             return []
         self._threshold = self._coarse

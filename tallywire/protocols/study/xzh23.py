@@ -8,7 +8,8 @@ import math
 import random
 
 from tallywire.messages import Message
-from tallywire.protocols.books import Account, Books, Outgoing
+from tallywire.protocols.account import Account, Outgoing
+from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import Settings
 from tallywire.protocols.study.blocks import BlocksCoordinator

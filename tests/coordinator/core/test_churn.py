@@ -35,9 +35,9 @@ def test_sites_that_leave_add_up_and_every_table_stays_flat(company):
         site = cluster.join(events=number)
         site.count(3)
         site.leave()
-        assert site.core.done
+        assert site.live.handed_in
         if number in (100, 6_000, SITES):
-            sizes[number] = size(cluster.hub), size(cluster.store)
+            sizes[number] = size(cluster.core), size(cluster.store)
     reading = cluster.collect()
     assert (reading.estimate, reading.exact) == (SITES * (SITES + 1) // 2 + 3 * SITES, True)
     assert sizes[SITES][0] <= sizes[100][0]
@@ -46,15 +46,16 @@ def test_sites_that_leave_add_up_and_every_table_stays_flat(company):
     assert sizes[100][1] < sizes[6_000][1] == sizes[SITES][1]
 
 
-def test_sites_that_vanish_add_up_and_leave_the_hub_once_they_are_lost():
+def test_sites_that_vanish_add_up_and_leave_the_core_once_they_are_lost():
     cluster = Cluster(max_sites=20, lost_after_seconds=10)
     sizes = {}
     for number in range(1, SITES + 1):
         cluster.join(events=number).cut()
         cluster.sites.clear()
         cluster.wait(1)
+        cluster.wait(0.25)
         if number in (100, SITES):
-            sizes[number] = size(cluster.hub)
+            sizes[number] = size(cluster.core)
     cluster.wait(10)
     reading = cluster.reading()
     assert (reading.estimate, reading.lost_sites) == (SITES * (SITES + 1) // 2, SITES)

@@ -1,7 +1,5 @@
 """The rules that keep the promise on a network where messages are late and processes fail."""
 
-from contextlib import closing
-
 import pytest
 
 from coordinator.core.limits import (
@@ -12,9 +10,9 @@ from coordinator.core.limits import (
     Limits,
 )
 from coordinator.storage.memory import MemoryStore
-from coordinator.storage.sqlite import SqliteStore
 from tallywire import messages as m
-from tests.coordinator.core.cluster import Cluster, deliver
+from tests.coordinator.core.cluster import Cluster
+from tests.faultsim.disk import Disk, SimulatedStore
 
 TOTAL, STEP, ROUND = 1024, 64, 4 * 64
 
@@ -40,9 +38,8 @@ def summary(reading):
 
 
 @pytest.fixture
-def folder(tmp_path):
-    with closing(SqliteStore(tmp_path)) as store:
-        yield store
+def folder():
+    return SimulatedStore(Disk(), max_retired_sites=100)
 
 
 class TestOneStreamCarriesEveryCounter:
@@ -162,7 +159,7 @@ class TestASlowSiteCannotStallTheRest:
         assert cluster.collect() is None
         cluster.wait(COLLECTION_TIMEOUT_SECONDS)
         assert summary(cluster.collect()) == (TOTAL, False, 1, 0)
-        assert slow.stream.outbox == [m.ExactRequest(0)]
+        assert cluster.unread[slow.stream] == [m.ExactRequest(0)]
         slow.release()
         assert summary(cluster.collect()) == (TOTAL + 10, True, 0, 0)
 
@@ -184,8 +181,7 @@ class TestASlowSiteCannotStallTheRest:
         slow.count_unsampled(10)
         quick.count(ROUND)
         cluster.wait(7)
-        for message in slow.core.take():
-            deliver(cluster, slow.stream, message)
+        slow.write_once()
         cluster.wait(7)
         assert summary(cluster.reading()) == (TOTAL + 2 * ROUND, False, 1, 0)
         slow.release()
@@ -202,15 +198,6 @@ class TestASlowSiteCannotStallTheRest:
         away.connect()
         assert summary(cluster.collect()) == (TOTAL + STEP + 10, True, 0, 0)
 
-    def test_one_that_never_reads_is_disconnected(self, monkeypatch):
-        monkeypatch.setattr("coordinator.core.coordinator.MAX_OUTBOX_SLACK", 10)
-        cluster, quick, deaf, *_ = four_sites(max_counters=1)
-        deaf.hold()
-        for _ in range(20):
-            quick.count(4 * cluster.protocol.step)
-            cluster.wait(COLLECTION_TIMEOUT_SECONDS)
-        assert deaf.stream.ending == ("limit", "the site does not read its messages")
-
 
 class TestTheOutboxHoldsState:
     def test_waiting_samples_of_one_step_are_one_message(self):
@@ -218,14 +205,14 @@ class TestTheOutboxHoldsState:
         site.hold()
         for _ in range(1_000):
             site.count(STEP)
-        assert site.core.take() == [m.ReportSample(0, extra=999, exponent_change=6)]
+        assert site.write_once() == [m.ReportSample(0, extra=999, exponent_change=6)]
 
     def test_an_outage_of_any_length_leaves_one_total_to_send(self):
         _, site, *_ = four_sites()
         site.cut()
         for _ in range(1_000):
             site.count(STEP)
-        assert not site.core.has_output
+        assert not site.live.has_news
         site.connect()
         assert only(m.OpeningCount, site.said) == [m.OpeningCount(0, TOTAL // 4 + 1_000 * STEP)]
         assert not only(m.ReportSample, site.said)
@@ -243,16 +230,17 @@ class TestCountsAreTotalsPerIncarnation:
     def test_a_goodbye_whose_answer_was_lost_counts_once(self):
         cluster, site, *_ = four_sites()
         site.count_unsampled(10)
-        snapshot = site.core.snapshot()
+        snapshot = site.live.snapshot()
         site.leave()
-        assert cluster.join(snapshot).core.done
+        assert cluster.join(snapshot).live.handed_in
         assert summary(cluster.collect()) == (TOTAL + 10, True, 0, 0)
 
     def test_a_coordinator_rebuilds_and_calls_nothing_exact_while_sites_may_return(self):
         cluster, first, *others = four_sites()
         cluster.restart()
         first.connect()
-        assert summary(cluster.collect()) == (TOTAL // 4, False, 0, 0)
+        assert cluster.collect() is None
+        assert summary(cluster.reading()) == (TOTAL // 4, False, 0, 0)
         for site in others:
             site.connect()
         cluster.wait(RECOVERY_SECONDS)
@@ -273,20 +261,21 @@ class TestCountsAreTotalsPerIncarnation:
 class TestSaveBeforeYouTell:
     def test_a_site_is_welcomed_once_it_is_saved(self, folder):
         cluster = Cluster(store=folder)
-        cluster.disk_full = True
+        cluster.disk_is_slow = True
         site = cluster.join(events=5)
         assert site.heard == []
-        cluster.disk_full = False
+        cluster.disk_is_slow = False
         cluster.settle()
+        assert cluster.confirmed == 5
         cluster.restart()
         assert summary(cluster.reading()) == (5, False, 1, 0)
 
     def test_a_count_is_confirmed_once_it_is_saved(self, folder):
         cluster, site, *_ = four_sites(store=folder)
-        cluster.disk_full = True
+        cluster.disk_is_slow = True
         site.count(ROUND)
         assert (cluster.estimate, cluster.confirmed) == (TOTAL + ROUND, TOTAL)
-        cluster.disk_full = False
+        cluster.disk_is_slow = False
         cluster.settle()
         assert cluster.confirmed == TOTAL + ROUND
         cluster.restart()
@@ -294,13 +283,13 @@ class TestSaveBeforeYouTell:
 
     def test_a_goodbye_is_answered_once_it_is_saved(self, folder):
         cluster, site, *_ = four_sites(store=folder)
-        cluster.disk_full = True
+        cluster.disk_is_slow = True
         site.count_unsampled(10)
         site.leave()
-        assert not site.core.done
-        cluster.disk_full = False
+        assert not site.live.handed_in
+        cluster.disk_is_slow = False
         cluster.settle()
-        assert site.core.done
+        assert site.live.handed_in
         cluster.restart()
         assert (cluster.confirmed, cluster.reading().stale_sites) == (TOTAL + 10, 3)
 
@@ -310,12 +299,12 @@ class TestLimits:
         cluster = Cluster()
         cluster.join(events=2**62)
         late = cluster.join(events=2**62, other=5)
-        assert list(late.core.refused.values()) == ["its total would pass 2^63; delete it"]
+        assert list(late.live.refused.values()) == ["its total would pass 2^63; delete it"]
         assert summary(cluster.collect()) == (2**62, False, 1, 0)
         assert summary(cluster.collect("other")) == (5, True, 0, 0)
 
     def test_counters_times_sites(self, monkeypatch):
-        monkeypatch.setattr("coordinator.core.coordinator.MAX_ACCOUNTS", 4)
+        monkeypatch.setattr("coordinator.core.conversation.MAX_ACCOUNTS", 4)
         cluster, leaving, *_ = four_sites()
         late = cluster.join(events=7)
         assert "limit of 4 counters times sites" in only(m.Refused, late.heard)[0].reason

@@ -1,11 +1,12 @@
 """Peers that send whatever the wire format can carry, beside honest sites."""
 
+import asyncio
 import dataclasses
 import random
-from contextlib import closing
 
 import pytest
 
+from coordinator.core import steps
 from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS
 from coordinator.storage.sqlite import SqliteStore
 from tallywire import messages as m
@@ -15,8 +16,8 @@ from tallywire.reading import reading_fields
 from tallywire.wire import codec
 from tallywire.wire.traffic import Traffic
 from tallywire.wire.v1 import read_pb2
-from tests.coordinator.core.cluster import Cluster, deliver
-from tests.faultsim.audit import audit_counter, audit_roster
+from tests.coordinator.core.cluster import Cluster
+from tests.faultsim.audit import audit_counter, audit_sites
 
 SEEDS = 100
 KINDS = [plain for plain, kind in codec.KINDS.items() if kind.direction == "up"]
@@ -49,16 +50,16 @@ class Stranger:
     def act(self):
         cluster, rng = self._cluster, self._rng
         if self.stream is None:
-            self.stream = cluster.hub.connect()
+            self.stream = cluster.open_stream()
             hello = m.Hello(m.VERSION, f"stranger-{rng.randrange(3)}", "stranger")
             self._due = [hello, m.Open(0, "shared")]
-        for message in self.stream.take():
+        for message in cluster.unread.pop(self.stream, ()):
             list(codec.encode([message]))
             if answer := ANSWERS.get(type(message)):
                 self._due.append(answer(message.counter_id, abs(rng.choice(NUMBERS))))
         message = self._due.pop(0) if self._due and rng.random() < 0.9 else self._anything()
         Traffic().record([message])
-        deliver(cluster, self.stream, message)
+        cluster.step(steps.Received(self.stream, [message]))
         cluster.settle()
         if self.stream.ending:
             self.reasons.append(self.stream.ending)
@@ -66,7 +67,7 @@ class Stranger:
 
     def hang_up(self):
         if self.stream is not None:
-            self._cluster.hub.disconnect(self.stream, self._cluster.now)
+            self._cluster.step(steps.Disconnected(self.stream))
             self.stream = None
 
     def _anything(self):
@@ -98,10 +99,10 @@ def run(seed, choice, store=None):
                 rng.choice(honest).count(1_000, name)
         if rng.random() < 0.2:
             cluster.wait(rng.choice((0.6, 6, 21)))
-        for counter in cluster.hub.counters.values():
-            audit_counter(cluster.hub, counter)
+        for counter in cluster.state.counters.by_name.values():
+            audit_counter(cluster.state, counter)
             read_pb2.Reading(**reading_fields(cluster.reading(counter.name)))
-    audit_roster(cluster.hub)
+    audit_sites(cluster.state)
 
     # A peer that may count can spoil a counter that it opens, but no other, and no site.
     assert [site.stream for site in honest] == streams
@@ -113,7 +114,7 @@ def run(seed, choice, store=None):
     assert cluster.collect("shared") is not None
     cluster.delete("shared")
     for site in honest:
-        site.core.retry_refused()
+        site.live.retry_refused()
     cluster.settle()
     honest[0].count(5, "shared")
     reading = cluster.collect("shared")
@@ -144,6 +145,7 @@ def test_nonsense_ends_its_own_stream_with_a_reason_and_the_others_go_on(choice)
 @pytest.mark.parametrize("choice", CHOICES.values(), ids=CHOICES)
 def test_whatever_it_accepts_can_be_saved_and_loaded(choice, tmp_path):
     for seed in range(3):
-        with closing(SqliteStore(tmp_path / str(seed))) as store:
-            run(seed, choice, store)
-            assert Cluster(store=store).confirmed > 0
+        store = SqliteStore(tmp_path / str(seed))
+        run(seed, choice, store)
+        assert Cluster(store=store).confirmed > 0
+        asyncio.run(store.close())

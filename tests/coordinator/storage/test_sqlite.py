@@ -1,38 +1,53 @@
+"""How the state folder fails."""
+
+import asyncio
+import sqlite3
+import threading
 from contextlib import closing
 
-from coordinator.core.records import CounterRecord, Deletion, Records, SiteRecord
+import pytest
+
+from coordinator.core.records import CounterRecord, Records, SiteRecord, StoreUnavailableError
 from coordinator.storage.sqlite import SqliteStore
+from coordinator.storage.sqlite_tables import Tables
 
-EVENTS = CounterRecord("events", 1)
-
-
-def site(incarnation, state, totals=None):
-    return SiteRecord(incarnation, "web", state, totals or {1: (5, 6)})
+CHANGES = Records([], [CounterRecord("events", 1)], [SiteRecord("a", "web", "active", {1: (5, 6)})])
 
 
-def test_the_oldest_retired_sites_make_room_and_a_restart_remembers_that(tmp_path):
-    with closing(SqliteStore(tmp_path, max_retired_sites=1)) as store:
-        store.save(Records([], [EVENTS], [site("a", "active"), site("l", "lost")]))
-        store.save(Records([], [], [site("old", "departed")]))
-        assert not store.has_evicted
-        store.save(Records([], [], [site("new", "departed")]))
-    with closing(SqliteStore(tmp_path)) as store:
-        assert store.load() == Records([], [EVENTS], [site("a", "active")], lost_sites=1)
-        assert store.has_evicted
-        found = [store.find(incarnation) for incarnation in ("old", "new", "l", "a")]
-        assert found == [None, site("new", "departed"), site("l", "lost"), None]
+@pytest.fixture
+def store(tmp_path):
+    store = SqliteStore(tmp_path)
+    yield store
+    asyncio.run(store.close())
 
 
-def test_a_deletion_removes_totals_and_a_late_one_is_not_written(tmp_path):
-    again = CounterRecord("events", 2)
-    with closing(SqliteStore(tmp_path)) as store:
-        store.save(Records([], [EVENTS], [site("a", "active")]))
-        changes = Records(
-            [Deletion("events", 1)], [again], [site("a", "active", {1: (8, 8), 2: (1, 1)})]
-        )
-        # Twice, as when the process is stopped before it hears that the first save worked.
-        store.save(changes)
-        store.save(changes)
-        assert store.load() == Records(
-            changes.deletions, [again], [site("a", "active", {2: (1, 1)})]
-        )
+def test_a_save_that_fails_half_way_leaves_nothing_and_can_be_repeated(store, tmp_path):
+    with closing(sqlite3.connect(tmp_path / "state.sqlite3")) as other:
+        other.execute("CREATE TRIGGER t BEFORE INSERT ON totals BEGIN SELECT raise(FAIL, ''); END")
+        with pytest.raises(StoreUnavailableError, match="cannot save to the state folder"):
+            asyncio.run(store.save(CHANGES, 60))
+        assert asyncio.run(store.load()) == Records()
+        other.execute("DROP TRIGGER t")
+    asyncio.run(store.save(CHANGES, 60))
+    assert asyncio.run(store.load()) == CHANGES
+
+
+def test_calls_to_a_disk_that_hangs_end_on_time_and_the_save_is_done_once(store, monkeypatch):
+    disk_answers, saves, save = threading.Event(), [], Tables.save
+
+    def hanging(tables, changes):
+        saves.append(changes)
+        disk_answers.wait()
+        save(tables, changes)
+
+    async def scenario():
+        for call in (store.save(CHANGES, 0.01), store.find(["a"], 0.01), store.save(CHANGES, 0.01)):
+            with pytest.raises(StoreUnavailableError, match=r"has not answered for 0\.01 seconds"):
+                await call
+        disk_answers.set()
+        await store.save(CHANGES, 60)
+        return await store.load()
+
+    monkeypatch.setattr(Tables, "save", hanging)
+    assert asyncio.run(scenario()) == CHANGES
+    assert len(saves) == 1

@@ -28,8 +28,8 @@ def count(counter, events):
         counter.inc()
 
 def await_stream(site):
-    core = site._slot.agent.shared.core
-    while not core.connected or core._opening:
+    link = site._slot.agent.shared.core.link
+    while not link.is_connected or link._stream.conversation.is_opening:
         time.sleep(0.002)
 
 def fork(work):

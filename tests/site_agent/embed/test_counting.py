@@ -100,7 +100,8 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
                 counter.inc(3)
         threads = [start(work) for _ in range(8)]
         while any(thread.is_alive() for thread in threads):
-            site._slot.agent.shared.snapshot()  # Takes the tickets back.
+            with site._slot.agent.shared as core:
+                core.live.reclaim_all()
             time.sleep(0.003)
         print(switches)
     """)

@@ -132,7 +132,7 @@ def test_a_goodbye_without_an_answer_is_reported_though_every_event_was_sent(pro
     agent.start()
     agent.count({"events": 5})
     coordinator.wait_for_total(5)
-    eventually(lambda: not agent.shared.core.undelivered)
+    eventually(lambda: not agent.shared.core.live.undelivered)
     coordinator.kill()
     assert not agent.close(patience_seconds=0.1)
     assert "the final counts were not confirmed" in caplog.text

@@ -7,7 +7,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from site_agent.core.counters import SiteCore, Snapshot
+from site_agent.core import steps
+from site_agent.core.incarnation import Snapshot
+from site_agent.core.link import LinkSettings
+from site_agent.core.site import SiteCore
 from site_agent.embed.site import Counter
 from site_agent.runtime import shared_core, tickets
 from site_agent.runtime.shared_core import SharedCore
@@ -22,13 +25,13 @@ class Bench:
     """A Counter whose stream is open, with no link."""
 
     def __init__(self, protocol, step=STEP, sampling=False):
-        self.core = SiteCore(Snapshot("a", 0, {"n": (0, 5_000)}), "a", Chance(random.Random(1)))
+        snapshot, settings = Snapshot("a", 0, {"n": (0, 5_000)}), LinkSettings("a", paced=False)
+        self.core = SiteCore(snapshot, settings, Chance(random.Random(1)))
         self.shared = SharedCore(self.core)
-        self.core.connect()
+        self._step(steps.Connected())
         exponent = (step.bit_length() - 1) * (16 if protocol in ("lean", "auto") else 1)
-        self.core.receive(m.Welcome(1, protocol, 0.01, 1))
-        self.core.receive(m.Opened(0, 1, exponent, sampling=sampling))
-        self.take()
+        opened = m.Opened(0, 1, exponent, sampling=sampling)
+        self._step(steps.Received([m.Welcome(1, protocol, 0.01, 1), opened]))
         self.locked = 0
         agent = SimpleNamespace(started=True, shared=SimpleNamespace(count=self._count))
         self.counter = Counter(SimpleNamespace(agent=agent), "n")
@@ -37,13 +40,15 @@ class Bench:
         self.locked += 1
         self.shared.count(*arguments)
 
+    def _step(self, input):
+        return self.shared.step(self.core.link, input, lambda: None)
+
     def take(self):
-        with self.shared:
-            return self.shared.take(lambda: None, ask_receipt=False)
+        return self._step(steps.Tick()).send
 
     @property
     def events(self):
-        return self.shared.snapshot()[0].totals["n"][1] - 5_000
+        return self.core.live.snapshot().totals["n"][1] - 5_000
 
 
 # Not hyz12, which draws anew for each weight, so that a gap drawn ahead shifts all later draws.

@@ -4,7 +4,7 @@ import dataclasses
 
 import pytest
 
-from adversary.simulation import COUNTER, SimulatedCluster
+from adversary.simulation import SimulatedCluster
 from adversary.target import Batch
 from tallywire.protocols import lean
 from tallywire.protocols.settings import Settings
@@ -61,7 +61,7 @@ def test_the_step_keeps_growing_when_exact_reads_cut_every_round_short():
 def test_a_step_from_an_estimate_that_proves_far_too_high_is_taken_back():
     cluster = sampling(epsilon=0.1)
     fitting = cluster.step
-    counter = cluster.hub.counters[COUNTER]
+    counter = cluster.counter
     counter.books.add(next(iter(counter.books.online)), 10**9)
     cluster.add(1, fitting)
     assert cluster.estimate == 10**6 + fitting
@@ -159,7 +159,7 @@ def test_samples_that_overtake_a_late_answer_use_up_the_next_round():
     prompt, late = sampling(), sampling()
     samples_until_the_round_ends(prompt)
     late.hold(0)
-    while not late.hub.counters[COUNTER].busy:
+    while not late.counter.collection:
         late.add(1, late.step)
     late.add(1, 3 * late.step)
     late.release(0)
@@ -169,10 +169,10 @@ def test_samples_that_overtake_a_late_answer_use_up_the_next_round():
 def test_a_late_count_that_lowers_the_estimate_does_not_lengthen_the_round():
     def samples_left(release):
         cluster = sampling()
-        counter = cluster.hub.counters[COUNTER]
+        counter = cluster.counter
         counter.books.add(next(iter(counter.books.online)), 3 * cluster.step)
         cluster.hold(0)
-        while not counter.busy:
+        while not counter.collection:
             cluster.add(1, cluster.step)
         cluster.wait(10)
         before = cluster.estimate

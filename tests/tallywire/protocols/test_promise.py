@@ -76,7 +76,7 @@ def half_way_through_a_round(seed):
     cluster.reading(exact=True)
     share = cluster.step // 2
     cluster.inject(Batch(singles=dict.fromkeys(range(SITES), share)))
-    members = cluster.hub.roster.members.values()
+    members = cluster.coordinator.state.sites.by_incarnation.values()
     estimates = [account.estimate for member in members for account in member.accounts.values()]
     over = [site for site, estimate in enumerate(estimates) if estimate > 10_000 + share]
     return cluster, SITES * (10_000 + share), over, sorted(set(range(SITES)) - set(over))

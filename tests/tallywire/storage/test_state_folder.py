@@ -5,10 +5,16 @@ from contextlib import closing
 import pytest
 
 from tallywire import TallywireError
-from tallywire.storage.state_folder import FILE_NAME, Format, StateFolder
+from tallywire.storage.state_folder import FILE_NAME, Format, StateFolder, sealed, unsealed
 from tests.support.faults import contents
 
-FORMAT = Format("tester", 1, 1, "CREATE TABLE rows (text TEXT)")
+FORMAT = Format("tester", 1, ("CREATE TABLE rows (text TEXT)",))
+STEPS = (
+    "CREATE TABLE names (name TEXT, checksum INTEGER); CREATE TABLE old (name TEXT)",
+    "DROP TABLE old; ALTER TABLE names RENAME TO people",
+    "CREATE TABLE sizes (name TEXT, size INTEGER, checksum INTEGER);"
+    "INSERT INTO sizes SELECT name, length(name), checksum(name, length(name)) FROM people",
+)
 
 
 def rows(path):
@@ -69,3 +75,34 @@ def test_a_tilde_is_the_home_folder_and_others_cannot_read_it(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     assert rows("~/new/state") == 0
     assert (tmp_path / "new" / "state").stat().st_mode & 0o777 == 0o700
+
+
+def first_version(path, row):
+    with closing(StateFolder(path, Format("tester", 1, STEPS[:1]))) as folder:
+        with folder.transaction() as db:
+            db.execute("INSERT INTO names VALUES (?, ?)", row)
+        return contents(path)
+
+
+@pytest.mark.parametrize("stops", [[3], [2, 3], [3, 3]])
+def test_an_older_folder_is_migrated_in_order_and_once(tmp_path, stops):
+    first_version(tmp_path, sealed("größe"))
+    for version in stops:
+        StateFolder(tmp_path, Format("tester", 1, STEPS[:version])).close()
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as db:
+        assert list(unsealed(db.execute("SELECT * FROM sizes"))) == [("größe", 5)]
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
+
+
+def test_a_migration_that_fails_leaves_the_old_version_whole(tmp_path):
+    before = first_version(tmp_path, sealed("a"))
+    with pytest.raises(TallywireError, match="no such table"):
+        StateFolder(tmp_path, Format("tester", 1, (*STEPS, "DELETE FROM nowhere")))
+    assert contents(tmp_path) == before
+
+
+def test_a_damaged_folder_is_not_migrated(tmp_path):
+    before = first_version(tmp_path, ("a", 0))
+    with pytest.raises(TallywireError, match="does not match its checksum"):
+        StateFolder(tmp_path, Format("tester", 1, STEPS))
+    assert contents(tmp_path) == before

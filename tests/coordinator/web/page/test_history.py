@@ -33,5 +33,5 @@ def test_trace_keeps_its_newest_points():
 def test_trace_that_was_asked_for_longest_ago_makes_room():
     history = History()
     for generation in [*range(MAX_TRACES), 0, MAX_TRACES]:
-        history.follow(generation)
+        history.follow(generation, 1)
     assert history.traces.keys() == set(range(MAX_TRACES + 1)) - {1}

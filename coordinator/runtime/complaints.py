@@ -2,17 +2,11 @@
 
 import logging
 from collections import OrderedDict
-from typing import Any
-from urllib.parse import unquote
 
 log = logging.getLogger("tallywire.coordinator")
 
 QUIET_SECONDS = 60.0
 MAX_COMPLAINTS = 1_000  # Different ones, within that time.
-
-
-def peer_host(context: Any) -> str:
-    return unquote(context.peer()).partition(":")[2].rpartition(":")[0].strip("[]")
 
 
 class Complaints:

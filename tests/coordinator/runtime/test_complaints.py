@@ -1,4 +1,4 @@
-from coordinator.rpc.complaints import MAX_COMPLAINTS, QUIET_SECONDS, Complaints
+from coordinator.runtime.complaints import MAX_COMPLAINTS, QUIET_SECONDS, Complaints
 
 
 def test_a_complaint_is_repeated_only_after_a_quiet_time(caplog):

@@ -1,0 +1,156 @@
+"""What a site says on an open stream, and how it is answered."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from coordinator.core.account_states import AWAY
+from coordinator.core.counter import CounterFullError, GlobalCounter
+from coordinator.core.counter_table import deliver
+from coordinator.core.limits import MAX_ACCOUNTS
+from coordinator.core.state import State
+from coordinator.core.stream import Ending, KnownSite, Stream, StreamState
+from coordinator.core.streams import Streams
+from tallywire import messages as m
+from tallywire.errors import PeerError
+from tallywire.names import name_fault
+from tallywire.notices import WARNING
+from tallywire.protocols.base import unexpected
+
+
+class Conversation:
+    """Handles each message of a greeted site. One that breaks the rules ends its own stream."""
+
+    def __init__(self, state: State, streams: Streams) -> None:
+        self._state = state
+        self._streams = streams
+        self._counters = state.counters
+        self._writes = state.writes
+        # Any other message is about one open counter.
+        self._handlers: dict[type[m.Message], Callable[[Stream, KnownSite, Any], None]] = {
+            m.Hello: self._on_second_hello,
+            m.Open: self._on_open,
+            m.ReceiptRequest: self._on_receipt_request,
+            m.FinalCount: self._on_final_count,
+            m.Goodbye: self._on_goodbye,
+        }
+
+    def receive(self, stream: Stream, messages: Sequence[m.Message]) -> None:
+        try:
+            for message in messages:
+                if (site := stream.site) is None:
+                    return
+                stream.handled += 1
+                if handler := self._handlers.get(type(message)):
+                    handler(stream, site, message)
+                else:
+                    self._route(stream, site, message)
+        except PeerError as error:
+            self._streams.end(stream, Ending("invalid", str(error)))
+
+    def release(self, stream: Stream, held: list[m.Message]) -> None:
+        """Says what had to wait for a save."""
+        if stream.state is StreamState.ENDED:
+            return
+        for message in held:
+            if not isinstance(message, m.Open):
+                stream.send(message)
+            elif route := stream.routes.get(message.counter_id):
+                route[0].attach(route[1], stream)
+        if isinstance(held[-1], m.Farewell):
+            self._streams.end(stream, Ending("done"))
+
+    def delete(self, counter: GlobalCounter) -> list[Stream]:
+        """Removes a counter, and returns the streams that will confirm it."""
+        self._counters.delete(counter)
+        self._writes.note_deleted(counter)
+        streams = []
+        for site in self._state.sites.by_incarnation.values():
+            account = self._state.sites.remove_account(site, counter)
+            if account and account.phase is not AWAY and (stream := site.stream):
+                del stream.routes[account.counter_id]
+                stream.deleting[account.counter_id] = counter.name
+                self._writes.hold(stream, m.Deleted(account.counter_id))
+                streams.append(stream)
+        return streams
+
+    def _route(self, stream: Stream, site: KnownSite, message: Any) -> None:
+        route = stream.routes.get(message.counter_id)
+        if route is None:
+            return self._on_void_id(stream, message)
+        counter, account = route
+        now = self._state.now
+        try:
+            if outgoing := counter.receive(account, message, now):
+                deliver(outgoing)
+        except CounterFullError:
+            del stream.routes[message.counter_id]
+            counter.states.on_away(account, now)
+            stream.send(m.Refused(message.counter_id, "its total would pass 2^63; delete it"))
+        if self._writes.durable and type(message) in m.TOTAL_MESSAGES:
+            self._writes.note(site, counter)
+        return self._counters.touch(counter, now)
+
+    def _on_void_id(self, stream: Stream, message: m.CounterMessage) -> None:
+        """The site may not have heard yet that the counter was refused or deleted."""
+        if message.counter_id >= stream.next_id:
+            raise PeerError(f"no counter has the id {message.counter_id}")
+        if isinstance(message, m.Closed) and message.counter_id in stream.deleting:
+            self._state.outbox.changed[stream.deleting.pop(message.counter_id)] = None
+
+    def _on_open(self, stream: Stream, site: KnownSite, message: m.Open) -> None:
+        counter_id, name, now = message.counter_id, message.name, self._state.now
+        if counter_id != stream.next_id:
+            raise PeerError(f"Open has the id {counter_id}, but the next is {stream.next_id}")
+        if fault := name_fault(name):
+            raise PeerError(f"a counter name {fault}")
+        stream.next_id += 1
+        counter = self._counters.by_name.get(name)
+        account = site.accounts.get(counter) if counter else None
+        answer: m.Message = message
+        if self._counters.is_void(name, message.generation):
+            answer = m.Deleted(counter_id)
+        elif account is None and (refusal := self._refusal(counter)):
+            answer = m.Refused(counter_id, refusal)
+        else:
+            counter = counter or self._counters.create(name)
+            if account is None:
+                account = counter.create_account(site.incarnation)
+                self._state.sites.add_account(site, counter, account)
+            elif account.phase is not AWAY:
+                raise PeerError("a counter was opened twice")
+            stream.routes[counter_id] = (counter, account)
+            counter.join(account, counter_id, now)
+            self._counters.touch(counter, now)
+        # Saved first, so that after a crash no reading is called exact without this site. A
+        # refusal waits too, so that it cannot overtake Welcome.
+        self._writes.hold(stream, answer)
+        if len(stream.held) > self._state.limits.max_unread_messages:
+            self._streams.end(stream, Ending("limit", "the site opens counters without end"))
+
+    def _refusal(self, counter: GlobalCounter | None) -> str | None:
+        limit = self._state.limits.max_counters
+        if counter is None and len(self._counters.by_name) >= limit:
+            return f"it has its limit of {limit} counters; delete some, or raise --max-counters"
+        if self._state.sites.accounts >= MAX_ACCOUNTS:
+            return f"it has its limit of {MAX_ACCOUNTS} counters times sites; delete some counters"
+        return None
+
+    def _on_final_count(self, stream: Stream, site: KnownSite, message: m.FinalCount) -> None:
+        route = stream.routes.get(message.counter_id)
+        # A site saves before it tells, so only an old copy of its folder can hold less.
+        if stream.hello.handover and route and message.total < route[1].known:
+            self._state.outbox.note(
+                WARNING,
+                f"site {site.name} started from an old copy of its state folder; the higher "
+                "totals stand, but lines that it tails a second time count again",
+            )
+        self._route(stream, site, message)
+
+    def _on_receipt_request(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
+        stream.send(m.Receipt())
+
+    def _on_goodbye(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
+        self._streams.on_goodbye(stream, site)
+
+    def _on_second_hello(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
+        raise unexpected(message)

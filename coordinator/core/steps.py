@@ -1,0 +1,139 @@
+"""What goes into `CoordinatorCore.step`, and what comes out."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from coordinator.core.records import Found, Records
+from coordinator.core.stream import Ending, Stream
+from tallywire.errors import TallywireError
+from tallywire.messages import Message
+from tallywire.notices import Notice
+
+
+class Input:
+    __slots__ = ()
+
+
+# From the network.
+
+
+@dataclass(slots=True)
+class Connected(Input):
+    stream: Stream
+
+
+@dataclass(slots=True)
+class Received(Input):
+    """One frame. Give no other from this stream while the last Delivery said `paused`."""
+
+    stream: Stream
+    messages: Sequence[Message]
+
+
+@dataclass(slots=True)
+class Disconnected(Input):
+    """Nothing more will come. With `listening`, the site can still be answered."""
+
+    stream: Stream
+    listening: bool = False
+
+
+@dataclass(slots=True)
+class Rejected(Input):
+    """The transport cannot go on with this stream."""
+
+    stream: Stream
+    ending: Ending
+
+
+# From the store: one of these answers each Save and LookUp.
+
+
+@dataclass(slots=True)
+class Saved(Input):
+    pass
+
+
+@dataclass(slots=True)
+class LookedUp(Input):
+    found: Found
+
+
+@dataclass(slots=True)
+class StoreFailed(Input):
+    error: TallywireError
+
+
+# From the process.
+
+
+@dataclass(slots=True)
+class Tick(Input):
+    """The time in `wake_at` has come. An early one does no harm."""
+
+
+@dataclass(slots=True)
+class Stop(Input):
+    """The process is about to end: the streams end, and whatever is unsaved is saved now."""
+
+
+@dataclass(slots=True)
+class Seed(Input):
+    """Makes the coordinator's own coins repeatable, for an experiment."""
+
+    seed: str
+
+
+# From readers. Each gets one Answer, within a bounded time.
+
+
+class Request(Input):
+    __slots__ = ()
+
+
+@dataclass(slots=True, eq=False)
+class ReadExactly(Request):
+    """Answered with a Reading for each of the names that exists."""
+
+    names: Sequence[str]
+
+
+@dataclass(slots=True, eq=False)
+class Delete(Request):
+    name: str
+
+
+# Effects.
+
+
+class Delivery(NamedTuple):
+    stream: Stream
+    messages: list[Message]
+    ending: Ending | None  # Hang up with this, after the messages.
+    paused: bool  # Whether messages that it has sent are still waiting their turn.
+
+
+class Save(NamedTuple):
+    changes: Records
+
+
+class LookUp(NamedTuple):
+    incarnations: list[str]
+
+
+class Answer(NamedTuple):
+    request: Request
+    result: Any = None
+    error: TallywireError | None = None
+
+
+@dataclass(slots=True)
+class Effects:
+    changed: Collection[str]  # The counters whose readings may differ.
+    wake_at: float
+    store: Save | LookUp | None = None  # There is one of these out at a time.
+    deliveries: Sequence[Delivery] = ()
+    answers: Sequence[Answer] = ()
+    notices: Sequence[Notice] = ()
+    collection_seconds: Sequence[float] = ()  # How long each took that has just ended.

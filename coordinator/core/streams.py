@@ -1,0 +1,153 @@
+"""The beginning and the end of the sites' streams."""
+
+from coordinator.core.limits import GREETING_TIMEOUT_SECONDS, MAX_EXTRA_STREAMS
+from coordinator.core.records import Found
+from coordinator.core.state import State
+from coordinator.core.stream import Ending, KnownSite, Stream, StreamState
+from tallywire import messages as m
+from tallywire.names import name_fault
+from tallywire.notices import INFO, WARNING
+
+
+class Streams:
+    """Takes each stream from its Hello to its ending. A site has one open stream at most."""
+
+    def __init__(self, state: State) -> None:
+        self.live: dict[Stream, None] = {}
+        self._state = state
+        self._silent: dict[Stream, float] = {}  # When each has to have said Hello.
+        settings = state.settings
+        self._welcome = m.Welcome(
+            state.recovery.run, settings.protocol, settings.epsilon, settings.p_grid
+        )
+
+    def on_connected(self, stream: Stream) -> None:
+        state = self._state
+        stream.has_news = state.outbox.streams
+        self.live[stream] = None
+        self._silent[stream] = state.now + GREETING_TIMEOUT_SECONDS
+        if len(self.live) > state.limits.max_sites + MAX_EXTRA_STREAMS:
+            self.end(stream, Ending("limit", "it has too many streams; raise --max-sites"))
+
+    def on_hello(self, stream: Stream, hello: m.Message | None) -> None:
+        state = self._state
+        del self._silent[stream]
+        stream.handled += 1
+        if not isinstance(hello, m.Hello):
+            return self.end(stream, Ending("invalid", "a stream must begin with Hello"))
+        if fault := _hello_fault(hello):
+            return self.end(stream, Ending("invalid", fault))
+        stream.hello = hello
+        if state.store.fault:
+            return self.on_store_failed(stream)
+        stream.state = StreamState.LOOKING_UP
+        state.store.greeting[stream] = stream.has_news[stream] = None
+        return None
+
+    def on_store_failed(self, stream: Stream) -> None:
+        self.end(stream, Ending("limit", f"it {self._state.store.fault}; see its log"))
+
+    def on_looked_up(self, stream: Stream, found: Found) -> None:
+        state, hello = self._state, stream.hello
+        site = state.sites.by_incarnation.get(hello.incarnation)
+        if site is None:
+            site = self._admit(stream, found)
+            if site is None:
+                return
+        elif site.stream is not None and hello.handover:
+            reason = f"the site {site.name} that saved this state is still connected"
+            self.end(stream, Ending("conflict", f"{reason}; was its state folder copied?"))
+            return
+        else:
+            if site.stream is not None:
+                self.end(site.stream, Ending("replaced", "the site connected again"))
+            self._note_return(hello)
+        stream.state, stream.site, site.stream = StreamState.OPEN, site, stream
+        stream.has_news[stream] = None
+        if state.writes.durable:
+            # Saved first, so that a welcomed site with no record can only have been dropped.
+            state.writes.hold(stream, self._welcome)
+        else:
+            stream.send(self._welcome)
+
+    def on_goodbye(self, stream: Stream, site: KnownSite) -> None:
+        self._part(stream, StreamState.LEAVING)
+        self._state.sites.retire(site, lost=False, now=self._state.now)
+        self._state.writes.hold(stream, m.Farewell())
+
+    def end(self, stream: Stream, ending: Ending) -> None:
+        if stream.state is StreamState.ENDED:
+            return
+        state, site, routes = self._state, stream.site, stream.routes
+        if ending.reason:
+            name = stream.hello.name or f"at {stream.host}"
+            state.outbox.note(WARNING, f"disconnected site {name}: {ending.reason}")
+        elif site is not None and ending.kind == "done":
+            state.outbox.note(WARNING, f"site {site.name} is stale: its stream broke")
+        self._part(stream, StreamState.ENDED)
+        stream.ending, stream.has_news[stream] = ending, None
+        del self.live[stream]
+        self._silent.pop(stream, None)
+        state.store.greeting.pop(stream, None)
+        state.writes.drop(stream)
+        if site is not None:
+            site.away_since = state.now
+            for counter, account in routes.values():
+                counter.states.on_away(account, state.now)
+                state.writes.note(site, counter)
+                state.counters.touch(counter, state.now)
+
+    def sweep(self) -> None:
+        """Gives up on the streams and the sites that have been silent for too long."""
+        state = self._state
+        for stream in [s for s, deadline in self._silent.items() if deadline <= state.now]:
+            reason = f"no Hello came within {GREETING_TIMEOUT_SECONDS:g} seconds"
+            self.end(stream, Ending("invalid", reason))
+        for site, since in state.sites.stale_since().items():
+            if since <= state.now - state.limits.lost_after_seconds:
+                if site.stream is not None:
+                    self.end(site.stream, Ending("silent", "the site stopped answering"))
+                state.sites.retire(site, lost=True, now=state.now)
+                text = f"site {site.name} is lost; its last estimate stays in the total"
+                state.outbox.note(WARNING, text)
+
+    def _admit(self, stream: Stream, found: Found) -> KnownSite | None:
+        state, hello = self._state, stream.hello
+        unsaved = state.writes.retired_sites
+        record = unsaved.get(hello.incarnation) or found.sites.get(hello.incarnation)
+        if record is None and found.has_evicted and state.recovery.was_on_record(hello):
+            stream.send(m.Forgotten())
+            self.end(stream, Ending("done"))
+            return None
+        if len(state.sites.by_incarnation) + len(unsaved) >= state.limits.max_sites:
+            reason = f"it has its limit of {state.limits.max_sites} sites; raise --max-sites"
+            self.end(stream, Ending("limit", reason))
+            return None
+        if record is None:
+            state.recovery.on_stranger(hello, state.now)
+        elif record.state == "lost":
+            self._note_return(hello)
+        return state.sites.admit(hello.incarnation, hello.name, record, state.now)
+
+    def _note_return(self, hello: m.Hello) -> None:
+        if not hello.handover:
+            self._state.outbox.note(INFO, f"site {hello.name} is back")
+
+    def _part(self, stream: Stream, new_state: StreamState) -> None:
+        """Parts a stream from its site."""
+        if stream.site is not None:
+            stream.site.stream = None
+        self._state.outbox.changed.update(dict.fromkeys(stream.deleting.values()))
+        stream.state, stream.site = new_state, None
+        stream.routes, stream.deleting, stream.inbox = {}, {}, []
+
+
+def _hello_fault(hello: m.Hello) -> str | None:
+    if hello.version != m.VERSION:
+        versions = f"the site speaks version {hello.version} and the coordinator {m.VERSION}"
+        return f"{versions}; upgrade the older one"
+    texts = {"incarnation": hello.incarnation, "name": hello.name, "lab": hello.lab_address or "-"}
+    for part, text in texts.items():
+        if fault := name_fault(text):
+            return f"the site's {part} {fault}"
+    return None

@@ -1,0 +1,33 @@
+"""What Queries gives, beside readings. These are plain values, which nothing changes later."""
+
+from typing import NamedTuple
+
+
+class CounterFigures(NamedTuple):
+    name: str
+    generation: int  # It differs after a deletion.
+    estimate: int
+    confirmed: int  # The highest total that is known exactly, and saved.
+    rounds: int
+    step: int
+
+
+class SiteFigures(NamedTuple):
+    name: str
+    stale_seconds: float | None
+    estimate: int | None  # Its share of the counter that was asked about.
+
+
+class LabSite(NamedTuple):
+    incarnation: str
+    name: str
+    host: str  # Where its stream comes from.
+    lab_address: str
+
+
+class Observation(NamedTuple):
+    """What an eavesdropper sees of a counter, once it is at rest."""
+
+    estimate: int
+    rounds: int
+    sent: dict[str, tuple[object, int]]  # Each incarnation's stream, and the messages sent on it.

@@ -1,0 +1,42 @@
+"""What the coordinator asks of a store."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from coordinator.core import steps
+from coordinator.core.records import DeposedError, Found, Records, StoreUnavailableError
+
+TIMEOUT_SECONDS = 5.0
+
+
+class Store(Protocol):
+    """Keeps one coordinator's state. It is asked one thing at a time.
+
+    `find` and `save` return or raise within their timeout. They raise StoreUnavailableError when a
+    retry may work, and DeposedError when the state is no longer this store's to use, as after
+    `close`. tests/coordinator/storage/test_contract.py holds every store to this.
+    """
+
+    durable: bool  # Whether a later run finds what this one saved.
+
+    async def load(self) -> Records:
+        """All but the retired sites. Called once, first. Raises TallywireError."""
+
+    async def find(self, incarnations: Sequence[str], timeout_seconds: float) -> Found:
+        """The records of those that are retired."""
+
+    async def save(self, changes: Records, timeout_seconds: float) -> None:
+        """All or nothing, and safe to repeat. One that raised may yet have happened."""
+
+    async def close(self) -> None: ...
+
+
+async def carry_out(store: Store, call: steps.Save | steps.LookUp) -> steps.Input:
+    """Does what a core has asked, and returns the input that tells it how that went."""
+    try:
+        if isinstance(call, steps.LookUp):
+            return steps.LookedUp(await store.find(call.incarnations, TIMEOUT_SECONDS))
+        await store.save(call.changes, TIMEOUT_SECONDS)
+    except (StoreUnavailableError, DeposedError) as error:
+        return steps.StoreFailed(error)
+    return steps.Saved()

@@ -1,0 +1,69 @@
+"""What goes into a link's `step`, and what comes out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from site_agent.core.incarnation import Incarnation
+from tallywire.messages import Message
+from tallywire.notices import Notice
+
+
+class Input:
+    __slots__ = ()
+
+
+@dataclass(slots=True)
+class Tick(Input):
+    """The driver has waited, and nothing came. An early one does no harm."""
+
+
+@dataclass(slots=True)
+class Connected(Input):
+    """Answers `dial`."""
+
+
+@dataclass(slots=True)
+class Received(Input):
+    messages: Sequence[Message]
+    has_room: bool | None = None  # As in Written, if the driver knows.
+
+
+@dataclass(slots=True)
+class Written(Input):
+    """Whether the connection can take more. Until it can, messages merge in the core."""
+
+    has_room: bool
+
+
+@dataclass(slots=True)
+class Broken(Input):
+    """The connection has failed, or could not be made."""
+
+    complaint: str
+
+
+@dataclass(slots=True)
+class Saved(Input):
+    """Answers `save`."""
+
+    succeeded: bool
+
+
+@dataclass(slots=True)
+class Effects:
+    """The driver logs the notices and hangs up, if told to. Then it does the first that applies."""
+
+    notices: tuple[Notice, ...] = ()
+    hang_up: bool = False
+    save: Incarnation | None = None  # Write its folder entry.
+    finished: bool = False
+    dial: bool = False
+    send: Sequence[Message] = ()
+    wake_at: float = math.inf
+    wants_news: bool = False  # Whether to wake before that, once the incarnation has news.
+
+
+class Steppable(Protocol):
+    def step(self, input: Input, now: float) -> Effects: ...

@@ -1,0 +1,166 @@
+"""Carries out the effects of one link, on one thread."""
+
+import contextlib
+import logging
+import math
+import threading
+from collections.abc import Callable
+from time import monotonic, sleep
+
+from site_agent.core import steps
+from site_agent.core.incarnation import Incarnation
+from site_agent.runtime.shared_core import SharedCore
+from site_agent.transport.call import Call, CallEndedError
+from site_agent.transport.connection import Connection, Waiter, why_unreachable
+from tallywire.errors import PeerError, TallywireError
+from tallywire.messages import ACCEPTED_HEADER, Message
+from tallywire.wire import codec
+from tallywire.wire.address import Address
+from tallywire.wire.security import Security
+from tallywire.wire.v1 import site_pb2
+
+log = logging.getLogger("tallywire.site")
+
+ACCEPTANCE_SECONDS = 1.0
+# Where the process has run out of file descriptors, so that nothing can wake the thread.
+BLIND_WAIT_SECONDS = 0.1
+
+_PATH = f"/{site_pb2.DESCRIPTOR.services_by_name['SiteService'].full_name}/Link"
+
+
+class LinkThread:
+    """Turns sockets, the state folder and the clock into a link's inputs. It decides nothing."""
+
+    def __init__(
+        self,
+        shared: SharedCore,
+        link: steps.Steppable,
+        address: Address,
+        security: Security,
+        save: Callable[[Incarnation], bool],
+    ) -> None:
+        self.fork_lock = threading.RLock()
+        self.is_dialing = False  # The resolver may then hold the thread for any time.
+        self._shared = shared
+        self._link = link
+        self._address = address
+        self._security = security
+        self._save = save
+        self._waiter: Waiter | None = None
+        self._connection: Connection | None = None
+        self._call: Call | None = None
+        self._failure: Exception | None = None  # One that came behind the last messages.
+
+    def run(self) -> None:
+        """Returns when the link has finished."""
+        input: steps.Input = steps.Tick()
+        try:
+            while True:
+                try:
+                    effects = self._shared.step(self._link, input, self._wake)
+                    for notice in effects.notices:
+                        log.log(notice.level, "%s", notice.text)
+                    if effects.finished:
+                        return
+                    input = self._carry_out(effects)
+                except Exception as error:
+                    # The thread must outlive anything, such as a certificate being replaced.
+                    input = steps.Broken(self._complaint(error))
+        finally:
+            with self._shared:
+                self.close_sockets()
+
+    def wake(self) -> None:
+        # Under the lock, so that the descriptor cannot be closed and reused meanwhile.
+        with self._shared:
+            self._wake()
+
+    def close_sockets(self) -> None:
+        """A forked child calls this too, or it would keep its parent's connection alive."""
+        for resource in (self._waiter, self._connection):
+            if resource is not None:
+                resource.close()
+
+    def _wake(self) -> None:
+        if self._waiter is not None:
+            self._waiter.wake()
+
+    def _carry_out(self, effects: steps.Effects) -> steps.Input:
+        if effects.hang_up:
+            if self._connection is not None:
+                self._connection.close()
+            self._connection = self._call = self._failure = None
+        if effects.save is not None:
+            return steps.Saved(self._save(effects.save))
+        if effects.dial:
+            return self._dial()
+        if self._failure is not None:
+            raise self._failure
+        if self._call is None:
+            return self._pause(effects.wake_at - monotonic())
+        if effects.send:
+            self._call.write(codec.encode(effects.send))
+            return steps.Written(self._call.has_room)
+        return self._listen(self._call, effects.wake_at - monotonic())
+
+    def _dial(self) -> steps.Input:
+        self.is_dialing = True
+        try:
+            self._waiter = self._waiter or Waiter(self._seconds_left)
+            self._connection = Connection(self._waiter, self.fork_lock)
+            self._call = Call(self._connection, ACCEPTED_HEADER)
+            self._call.open(self._address, self._security, _PATH)
+            _await_acceptance(self._call)
+        finally:
+            self.is_dialing = False
+        return steps.Connected()
+
+    def _seconds_left(self) -> float:
+        """Only dialing has waits whose length the link does not set."""
+        return self._shared.core.patience.give_up_at - monotonic() if self.is_dialing else math.inf
+
+    def _pause(self, seconds: float) -> steps.Input:
+        if self._waiter is None:
+            sleep(min(max(seconds, 0), BLIND_WAIT_SECONDS))
+        else:
+            with contextlib.suppress(OSError):
+                self._waiter.wait(seconds)
+        return steps.Tick()
+
+    def _listen(self, call: Call, seconds: float) -> steps.Input:
+        messages: list[Message] = []
+        had_room = call.has_room
+        try:
+            for frame in call.exchange(seconds):
+                messages += codec.decode("down", frame)
+        except Exception as error:
+            if not messages:
+                raise
+            self._failure = error
+        if messages:
+            return steps.Received(messages, call.has_room)
+        return steps.Tick() if call.has_room == had_room else steps.Written(call.has_room)
+
+    def _complaint(self, error: Exception) -> str:
+        peer = self._shared.core.settings.peer
+        if isinstance(error, OSError):
+            heard = self._call is not None and self._call.heard
+            return f"cannot reach {peer}: {why_unreachable(error, self._security, heard)}"
+        if isinstance(error, CallEndedError):
+            return f"{peer} {error}"
+        if isinstance(error, PeerError):
+            return f"cannot follow {peer}: {error}"
+        return str(error) if isinstance(error, TallywireError) else repr(error)
+
+
+def _await_acceptance(call: Call) -> None:
+    """So that nothing is sent, or counted as sent, on a call that will be refused.
+
+    Not for long, as a proxy may keep the acceptance back until the first message of the answer.
+    """
+    deadline = math.inf
+    while not call.accepted and monotonic() < deadline:
+        if any(True for _ in call.exchange(deadline - monotonic())):
+            raise PeerError("it spoke before the site did")
+        if call.heard:
+            deadline = min(deadline, monotonic() + ACCEPTANCE_SECONDS)

@@ -1,0 +1,68 @@
+"""Keeps the true totals of one incarnation beside it, from its events and messages alone."""
+
+from site_agent.core import steps
+from tallywire import messages as m
+from tests.faultsim.ledger import require
+
+
+class Witness:
+    def __init__(self, world, snapshot, has_ended):
+        self._world = world
+        self.life = world.life(snapshot.incarnation)
+        self.counted = _totals(snapshot) if has_ended else self.life.counted
+        self.counted_when_taken = {}  # When the link took the messages that it sends next.
+        self._has_ended = has_ended
+        self._taken = 0
+        self._names = {}  # By counter id.
+        self._opened = set()
+        self._counted_online = {}  # When a stream last had the counter open.
+
+    def check(self, snapshot):
+        totals = _totals(snapshot)
+        require(totals == self.counted, "a site keeps its totals", snapshot, self.counted)
+
+    def after_step(self, link, input, effects):
+        if isinstance(input, steps.Received):
+            self._world.log("arrives at", self.life.incarnation, input.messages)
+            for message in input.messages:
+                self._on_message(link, message)
+        if link.sent > self._taken:
+            self.counted_when_taken = dict(self.counted)
+        self._taken = link.sent
+        for message in effects.send:
+            if isinstance(message, m.Open):
+                self._names[message.counter_id] = message.name
+        for _, text in effects.notices:
+            self._world.log("site", self.life.incarnation, "logs:", text)
+            require("cannot follow" not in text, "a site follows an honest coordinator", text)
+        if effects.hang_up:
+            self._world.log("hangs up", self.life.incarnation)
+            self._counted_online |= {name: self.counted[name] for name in self._opened}
+            self._opened.clear()
+
+    def _on_message(self, link, message):
+        if isinstance(message, m.Opened):
+            self._opened.add(self._names[message.counter_id])
+        elif isinstance(message, m.Deleted):
+            name = self._names[message.counter_id]
+            del self.counted[name]
+            self.counted_when_taken = self.counted_when_taken | {name: 0}
+            self._counted_online.pop(name, None)
+            self._opened.discard(name)
+        elif isinstance(message, m.Farewell) and self._has_ended:
+            self._world.seen["handover"] += 1
+        elif isinstance(message, m.Forgotten) and not self._has_ended:
+            self._start_afresh(link.incarnation.id)
+
+    def _start_afresh(self, incarnation):
+        """The events since the last stream move to the new incarnation."""
+        old, self.life = self.life, self._world.life(incarnation)
+        require(self.life is not old, "a forgotten site becomes a new one")
+        for name, total in old.counted.items():
+            old.counted[name] = self._counted_online.get(name, 0)
+            self.life.counted[name] = total - old.counted[name]
+        self.counted, self._counted_online = self.life.counted, {}
+
+
+def _totals(snapshot):
+    return {name: total for name, (_, total) in snapshot.totals.items()}
