@@ -8,14 +8,15 @@ from adversary.target import Batch
 from coordinator.core import steps
 from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.limits import Limits
+from coordinator.core.records import Records
 from coordinator.core.recovery import Start
 from coordinator.core.stream import Stream
 from coordinator.storage.contract import carry_out
 from coordinator.storage.memory import MemoryStore, at_once
 from site_agent.core import steps as site_steps
 from site_agent.core.incarnation import Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import LinkSettings
 from tallywire.errors import TallywireError
 from tallywire.messages import PROTOCOL_MESSAGES, Message
 from tallywire.protocols.coins import Chance
@@ -74,7 +75,8 @@ class SimulatedCluster:
         self.epsilon = settings.epsilon
         self.now = 0.0
         limits = Limits(max_sites=MAX_SITES, lost_after_seconds=math.inf)
-        self.coordinator = CoordinatorCore(settings, limits, Start(run=1, first_generation=0))
+        start = Start(run=1, first_generation=0, records=Records(history="whole"))
+        self.coordinator = CoordinatorCore(settings, limits, start)
         self._deliveries: deque[steps.Delivery] = deque()
         self._answers: list[steps.Answer] = []
         self._step(steps.Seed(seed_for(seed, "coordinator")))
@@ -181,7 +183,7 @@ class SimulatedCluster:
         chance = Chance(fresh=self._fresh)
         chance.seed(seed_for(self._seed, site))
         name = f"site-{site}"
-        node = _Node(site, SiteCore(Snapshot(name), LinkSettings(name, paced=False), chance))
+        node = _Node(site, SiteCore(Snapshot(name), LinkSettings(name, timed=False), chance))
         node.live.add(node.counter, total)
         self._nodes.append(node)
         self._left.append(0)

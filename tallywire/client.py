@@ -27,7 +27,10 @@ _ADMIN = read_pb2.DESCRIPTOR.services_by_name["AdminService"]
 
 
 def _plain(reading: read_pb2.Reading) -> Reading:
-    return Reading(**reading_fields(reading))
+    fields = reading_fields(reading)
+    if not reading.HasField("bounded"):
+        fields["bounded"] = not (reading.stale_sites or reading.lost_sites)  # An older coordinator.
+    return Reading(**fields)
 
 
 class _Calls:
@@ -57,7 +60,7 @@ class _Calls:
         if self._channel is None:
             # On first use, so that it belongs to the process and the loop that use it.
             self._channel = open_channel(self._address, self._security, self._api)
-        call = stub(self._channel, _ADMIN if method == "Delete" else _READ, method)
+        call = stub(self._channel, _ADMIN if method in _ADMIN.methods_by_name else _READ, method)
         return call(request, timeout=timeout, metadata=self._security.metadata)
 
     def _get(self, name: str, exact: bool) -> Any:
@@ -73,6 +76,10 @@ class _Calls:
     def _delete(self, name: str) -> Any:
         request = read_pb2.DeleteRequest(counter=check_name(name))
         return self._call("Delete", request, COLLECT_TIMEOUT_SECONDS)
+
+    def _write_off(self, name: str | None) -> Any:
+        request = read_pb2.WriteOffRequest(counter=None if name is None else check_name(name))
+        return self._call("WriteOff", request, COLLECT_TIMEOUT_SECONDS)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -114,6 +121,11 @@ class Client(_Calls):
         """Removes a counter for good. Later events start it again from zero."""
         with self._explained():
             self._delete(name)
+
+    def write_off(self, name: str | None = None) -> None:
+        """Accepts what a counter, or every counter, lacks for good, so it can be exact again."""
+        with self._explained():
+            self._write_off(name)
 
     def close(self) -> None:
         channel, self._channel = self._channel, None
@@ -157,6 +169,10 @@ class AsyncClient(_Calls):
     async def delete(self, name: str) -> None:
         with self._explained():
             await self._delete(name)
+
+    async def write_off(self, name: str | None = None) -> None:
+        with self._explained():
+            await self._write_off(name)
 
     async def close(self) -> None:
         channel, self._channel = self._channel, None

@@ -7,6 +7,13 @@ VERSION = 1
 ACCEPTED_HEADER = "tallywire-version"
 MAX_TOTAL = 2**63 - 1
 
+# A feature, and the times that both ends rely on when they have it.
+CHECKPOINTS = "checkpoints"
+CHECKPOINT_SECONDS = 5.0
+HEARTBEAT_SECONDS = 8.0
+ANSWER_SECONDS = 6.0  # How long a site waits for a coordinator that says nothing.
+SILENCE_SECONDS = 13.0  # And the coordinator for a site.
+
 
 @dataclass(frozen=True, slots=True)
 class Message:
@@ -68,6 +75,8 @@ class Hello(Message):
     handover: bool = False
     lab_address: str = ""
     features: tuple[str, ...] = ()
+    previous_sites: int = 0
+    previous_incomplete: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +97,16 @@ class ExactCount(CounterMessage):
 
 @dataclass(frozen=True, slots=True)
 class Closed(CounterMessage):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint(CounterMessage):
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Moving(Message):
     pass
 
 
@@ -116,6 +135,8 @@ class Welcome(Message):
     epsilon: float
     p_grid: int
     features: tuple[str, ...] = ()
+    sites: int = 0
+    incomplete: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,6 +173,17 @@ class Receipt(Message):
 
 
 @dataclass(frozen=True, slots=True)
+class Busy(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Census(Message):
+    sites: int
+    incomplete: bool
+
+
+@dataclass(frozen=True, slots=True)
 class Farewell(Message):
     pass
 
@@ -162,4 +194,6 @@ PROTOCOL_MESSAGES = frozenset(
 )
 
 # What tells the coordinator a total. A site saves before it sends one, and the coordinator after.
-TOTAL_MESSAGES = frozenset({ReportCount, ReportTotal, OpeningCount, ExactCount, FinalCount})
+TOTAL_MESSAGES = frozenset(
+    {ReportCount, ReportTotal, OpeningCount, ExactCount, Checkpoint, FinalCount}
+)

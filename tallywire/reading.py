@@ -9,7 +9,8 @@ class Reading:
     """The estimate, and the true totals from `low` to `high` that are within ε of it.
 
     `exact` says that it holds no sampling error, and that no site is stale or lost. `sites` counts
-    the sites that have the counter open and are answering.
+    the sites that have the counter open and are answering. Unless it is `bounded`, some events may
+    be missing, and the total is only known to be at least `low`.
     """
 
     counter: str
@@ -20,6 +21,7 @@ class Reading:
     sites: int
     stale_sites: int
     lost_sites: int
+    bounded: bool = True
 
 
 _NAMES = [field.name for field in fields(Reading)]

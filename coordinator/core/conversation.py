@@ -30,6 +30,8 @@ class Conversation:
             m.Hello: self._on_second_hello,
             m.Open: self._on_open,
             m.ReceiptRequest: self._on_receipt_request,
+            m.Checkpoint: self._on_checkpoint,
+            m.Moving: self._on_moving,
             m.FinalCount: self._on_final_count,
             m.Goodbye: self._on_goodbye,
         }
@@ -52,7 +54,9 @@ class Conversation:
         if stream.state is StreamState.ENDED:
             return
         for message in held:
-            if not isinstance(message, m.Open):
+            if isinstance(message, m.Hello):
+                self._streams.welcome(stream)
+            elif not isinstance(message, m.Open):
                 stream.send(message)
             elif route := stream.routes.get(message.counter_id):
                 route[0].attach(route[1], stream)
@@ -134,6 +138,14 @@ class Conversation:
         if self._state.sites.accounts >= MAX_ACCOUNTS:
             return f"it has its limit of {MAX_ACCOUNTS} counters times sites; delete some counters"
         return None
+
+    def _on_checkpoint(self, stream: Stream, site: KnownSite, message: m.Checkpoint) -> None:
+        self._route(stream, site, message)
+        if (route := stream.routes.get(message.counter_id)) and route[0].is_overestimated:
+            self._counters.settle_when_quiet(route[0])
+
+    def _on_moving(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
+        self._streams.end(stream, Ending("moved"))
 
     def _on_final_count(self, stream: Stream, site: KnownSite, message: m.FinalCount) -> None:
         route = stream.routes.get(message.counter_id)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from coordinator.core import steps
+from coordinator.core.backlog import Backlog
 from coordinator.core.conversation import Conversation
 from coordinator.core.limits import SWEEP_SECONDS, Limits
 from coordinator.core.records import DeposedError
@@ -30,7 +31,9 @@ class CoordinatorCore:
         self.streams = Streams(self.state)
         self._conversation = Conversation(self.state, self.streams)
         self._requests = Requests(self.state, self._conversation)
+        self._backlog = Backlog(self.state, self._conversation)
         self._sweep_at = start.now + SWEEP_SECONDS
+        self.state.outbox.wake_by(start.now)
         self._handlers: dict[type[steps.Input], Callable[[Any], None]] = {
             steps.Connected: lambda input: self.streams.on_connected(input.stream),
             steps.Received: self._on_received,
@@ -59,12 +62,15 @@ class CoordinatorCore:
         call = store.next_call(now) if has_work else None
         effects = state.outbox.take()
         effects.store = call
+        if self._backlog.streams:
+            effects.wake_at = -math.inf
         return effects
 
     def _on_received(self, input: steps.Received) -> None:
         stream, messages = input.stream, input.messages
+        stream.heard_at = self.state.now
         if stream.site is not None:
-            self._conversation.receive(stream, messages)
+            self._backlog.receive(stream, messages)
             return
         if stream.state is StreamState.NEW:
             self.streams.on_hello(stream, messages[0] if messages else None)
@@ -73,10 +79,13 @@ class CoordinatorCore:
             stream.inbox += messages
 
     def _on_disconnected(self, input: steps.Disconnected) -> None:
+        if input.stream in self._backlog.streams:
+            self._backlog.serve(input.stream)
         if not (input.listening and input.stream.state is StreamState.LEAVING):
             self.streams.end(input.stream, Ending("done"))
 
     def _on_saved(self, input: steps.Saved) -> None:
+        self.state.sites.lost = input.lost_sites
         for stream, held in self.state.store.on_saved().held:
             self._conversation.release(stream, held)
         self._requests.wake([SAVED])
@@ -86,7 +95,8 @@ class CoordinatorCore:
             if stream.state is StreamState.LOOKING_UP:
                 self.streams.on_looked_up(stream, input.found)
                 messages, stream.inbox = stream.inbox, []
-                self._conversation.receive(stream, messages)
+                self._backlog.receive(stream, messages)
+        self.state.review_doubts()
 
     def _on_store_failed(self, input: steps.StoreFailed) -> None:
         if isinstance(input.error, DeposedError):
@@ -96,13 +106,17 @@ class CoordinatorCore:
 
     def _on_tick(self, input: steps.Tick) -> None:
         state = self.state
+        self._backlog.work()
+        if state.now < state.outbox.wake_at:
+            return
         state.outbox.wake_at = math.inf
         state.counters.tick(state.now)
         if state.now >= self._sweep_at:
             self._sweep_at = state.now + SWEEP_SECONDS
             self.streams.sweep()
-            if state.recovery.ends_by(state.now):
-                state.counters.touch_all()
+            self._backlog.sweep()
+            state.counters.settle(state.now)
+        state.review_doubts()
         state.outbox.wake_by(self._sweep_at)
         self._requests.wake(self._requests.by_topic)
 

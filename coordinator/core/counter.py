@@ -58,6 +58,7 @@ class GlobalCounter:
         "exact_reading",
         "exact_reads",
         "generation",
+        "is_written_off",
         "name",
         "protocol",
         "saved_total",
@@ -74,6 +75,7 @@ class GlobalCounter:
     ) -> None:
         self.name = record.name
         self.generation = record.generation
+        self.is_written_off = record.is_written_off
         self.books = books = Books()
         books.known = books.retired_total = record.retired_total
         books.estimate = record.retired_total + record.lost_excess
@@ -96,11 +98,24 @@ class GlobalCounter:
         """Whether nothing more will happen until there is an event."""
         return self.wake_at == math.inf and not self.states.expecting
 
+    @property
+    def estimate(self) -> int:
+        """The published one. Raising it to what is known can only shrink its error."""
+        return max(self.protocol.estimate, self.books.known)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every site is being heard, so that no events can be missing without trace."""
+        states = self.states
+        return not (states.stale or states.new or self._left_stale or self._lost_sites)
+
+    @property
+    def is_overestimated(self) -> bool:
+        return self.protocol.estimate > self.books.known + self._lost_excess
+
     def record(self) -> CounterRecord:
-        retired = self.books.retired_total
-        return CounterRecord(
-            self.name, self.generation, retired, self._lost_excess, self._lost_sites
-        )
+        totals = (self.books.retired_total, self._lost_excess, self._lost_sites)
+        return CounterRecord(self.name, self.generation, *totals, self.is_written_off)
 
     def reading(self) -> Reading:
         books = self.books
@@ -132,7 +147,7 @@ class GlobalCounter:
         self, site: str, known: int, estimate: int, was_lost: bool, now: float
     ) -> Account:
         account = Account(site)
-        account.known, account.estimate = known, estimate
+        account.known, account.estimate = known, estimate if was_lost else known
         self.books.reinstate(account)
         if was_lost:
             self._lost_sites -= 1
@@ -162,6 +177,13 @@ class GlobalCounter:
         self.books.set(account, estimate)
         self._retire(account, estimate, now)
         return estimate
+
+    def write_off(self) -> bool:
+        """Keeps what is known of the lost sites, and nothing more. Says whether there were any."""
+        had_losses = self._lost_sites > 0
+        self.books.estimate -= self._lost_excess
+        self._lost_sites = self._lost_excess = 0
+        return had_losses
 
     def best_estimate(self, account: Account) -> int:
         estimate = account.estimate if account.held is None else account.held + account.on_top
@@ -229,6 +251,11 @@ class GlobalCounter:
         self._check(account, message.total)
         return self.protocol.on_report(account, message)
 
+    def _on_checkpoint(self, account: Account, message: m.Checkpoint, now: float) -> list[Outgoing]:
+        self._check(account, message.total)
+        self.books.learn(account, message.total)
+        return self.protocol.on_checkpoint(account)
+
     def _on_final_count(
         self, account: Account, message: m.FinalCount, now: float
     ) -> list[Outgoing]:
@@ -294,16 +321,15 @@ class GlobalCounter:
             raise CounterFullError
 
     def _reading(self, estimate: int, exact: bool) -> Reading:
-        estimate = max(estimate, 0)  # xzh23 subtracts reports, which a late count may have undone.
-        online, stale_accounts = self.books.online, self.states.stale
-        stale = len(stale_accounts) + self._left_stale
-        exact = exact and not stale and not self._lost_sites
+        online, stale, known = self.books.online, self.states.stale, self.books.known
+        estimate, bounded = max(estimate, known), self.is_bounded
+        exact = exact and bounded
         low, high = (
             (estimate, estimate) if exact else band(estimate, self.protocol.settings.epsilon)
         )
-        answering = len(online) - len(stale_accounts.keys() & online.keys())
-        estimate, low, high = (min(value, MAX_PUBLISHED) for value in (estimate, low, high))
-        return Reading(self.name, estimate, low, high, exact, answering, stale, self._lost_sites)
+        estimate, low, high = (min(n, MAX_PUBLISHED) for n in (estimate, max(low, known), high))
+        sites = (len(online) - len(stale.keys() & online.keys()), len(stale) + self._left_stale)
+        return Reading(self.name, estimate, low, high, exact, *sites, self._lost_sites, bounded)
 
 
 # Any other message is the protocol's alone.
@@ -312,6 +338,7 @@ _HANDLERS: dict[type[Message], Callable[[GlobalCounter, Account, Any, float], li
     m.ReportCount: GlobalCounter._on_count,
     m.ExactCount: GlobalCounter._on_count,
     m.ReportTotal: GlobalCounter._on_report_total,
+    m.Checkpoint: GlobalCounter._on_checkpoint,
     m.FinalCount: GlobalCounter._on_final_count,
 }
 

@@ -7,9 +7,13 @@ from coordinator.core.counter import GlobalCounter
 from coordinator.core.limits import MAX_DELETIONS, TICK_SECONDS
 from coordinator.core.outbox import Outbox
 from coordinator.core.records import CounterRecord, Records
+from tallywire.messages import CHECKPOINT_SECONDS
 from tallywire.protocols.account import Outgoing
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import Settings
+
+# A site that has counted since its last checkpoint sends another within this time.
+QUIET_SECONDS = CHECKPOINT_SECONDS + 0.5
 
 
 class CounterTable:
@@ -18,7 +22,7 @@ class CounterTable:
     def __init__(
         self, settings: Settings, records: Records, first_generation: int, outbox: Outbox
     ) -> None:
-        """`first_generation` is above those of earlier runs: the time in microseconds will do."""
+        """`first_generation` should be above those of earlier runs: the time in microseconds."""
         self.chance = Chance()
         self.by_name: dict[str, GlobalCounter] = {}
         self.by_generation: dict[int, GlobalCounter] = {}
@@ -26,6 +30,9 @@ class CounterTable:
         self._settings = settings
         self._outbox = outbox
         self._on_collected = outbox.on_collected
+        # Those that may need settling, with their figures and since when they have had them.
+        self._unsettled: dict[GlobalCounter, tuple[object, float]] = {}
+        self._deleted_in_this_run: set[str] = set()
         self._deleted = OrderedDict((d.name, d.generation) for d in records.deletions)
         for record in records.counters:
             self._add(record)
@@ -33,23 +40,53 @@ class CounterTable:
 
     def create(self, name: str) -> GlobalCounter:
         self._generation += 1
-        return self._add(CounterRecord(name, self._generation))
+        # A deletion has voided whatever an earlier run may have had under the name.
+        record = CounterRecord(name, self._generation, is_written_off=name in self._deleted)
+        return self._add(record)
 
     def delete(self, counter: GlobalCounter) -> None:
         del self.by_name[counter.name]
         del self.by_generation[counter.generation]
         self.timed.pop(counter, None)
+        self._unsettled.pop(counter, None)
         self._outbox.changed[counter.name] = None
         self._deleted[counter.name] = counter.generation
         self._deleted.move_to_end(counter.name)
+        self._deleted_in_this_run.add(counter.name)
         if len(self._deleted) > MAX_DELETIONS:
-            self._deleted.popitem(last=False)
+            self._deleted_in_this_run.discard(self._deleted.popitem(last=False)[0])
 
     def holds(self, counter: GlobalCounter) -> bool:
         return counter.generation in self.by_generation
 
     def is_void(self, name: str, generation: int) -> bool:
+        if name in self._deleted_in_this_run:
+            # Even a higher one, from a run whose clock was ahead and whose state is gone.
+            counter = self.by_name.get(name)
+            return generation not in (0, counter and counter.generation)
         return 0 < generation <= self._deleted.get(name, 0)
+
+    def settle_when_quiet(self, counter: GlobalCounter) -> None:
+        """Its known total has risen, and may be the whole of it."""
+        self._unsettled[counter] = (None, 0.0)
+
+    def settle(self, now: float) -> None:
+        """Collects the counts of the quiet counters whose estimate is above what is known.
+
+        One that is below needs nothing, as the known total is published in its place.
+        """
+        unsettled, self._unsettled = self._unsettled, {}
+        for counter, (seen, since) in unsettled.items():
+            figures = (counter.books.estimate, counter.books.known)
+            if not counter.is_overestimated:
+                continue
+            if figures != seen:
+                self._unsettled[counter] = (figures, now)
+            elif now < since + QUIET_SECONDS:
+                self._unsettled[counter] = (seen, since)
+            else:
+                counter.request_exact(now)
+                self.touch(counter, now)
 
     def touch(self, counter: GlobalCounter, now: float) -> None:
         if outgoing := counter.advance(now):

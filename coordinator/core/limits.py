@@ -10,7 +10,9 @@ COLLECTION_GRACE_SECONDS = 0.5
 # The least time between one counter's collections for exact reads, and for reconnects.
 EXACT_INTERVAL_SECONDS = 0.05
 RESYNC_INTERVAL_SECONDS = 0.5
-# How long the sites of an earlier run get to reconnect.
+# How long a coordinator without state waits for a site of an earlier run: more than its back-off.
+FIRST_SITES_SECONDS = 2.5
+# How long the others then get to reconnect.
 RECOVERY_SECONDS = 6.0
 GREETING_TIMEOUT_SECONDS = 5.0
 
@@ -27,6 +29,8 @@ MAX_EXTRA_STREAMS = 1_000
 MAX_ACCOUNTS = 5_000_000
 # Deleted names that are remembered, so that a site that was cut off cannot bring them back.
 MAX_DELETIONS = 100_000
+# Earlier runs whose sites are counted as they return. With more, totals are taken to be missing.
+MAX_EARLIER_RUNS = 1_000
 # Exact reads and deletions in progress.
 MAX_WAITING_CALLS = 1_000
 

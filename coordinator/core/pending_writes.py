@@ -1,9 +1,10 @@
 """What has changed since the last save, and what may only be said once that is saved."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 from coordinator.core.counter import GlobalCounter
-from coordinator.core.records import Deletion, Records, SiteRecord
+from coordinator.core.records import Deletion, Found, History, Records, SiteRecord
 from coordinator.core.stream import KnownSite, Stream
 from tallywire.messages import Message
 
@@ -31,7 +32,9 @@ class PendingWrites:
         self._counters: dict[GlobalCounter, None] = {}
         self._sites: dict[KnownSite, dict[GlobalCounter, None]] = {}
         self._deletions: list[Deletion] = []
-        self._streams: dict[Stream, None] = {}
+        self.streams: dict[Stream, None] = {}  # Those that have messages held.
+        self._write_offs: set[int] = set()
+        self._write_offs_out: frozenset[int] = frozenset()  # In the transaction that is out.
 
     def hurry(self) -> int:
         """Returns the value of `saved` from which everything so far is saved."""
@@ -53,34 +56,50 @@ class PendingWrites:
             self._counters.update(dict.fromkeys(site.accounts))
 
     def note_deleted(self, counter: GlobalCounter) -> None:
-        self.hurry()
+        self._end_losses({counter.generation})
         self._counters.pop(counter, None)
         self._deletions.append(Deletion(counter.name, counter.generation))
+
+    def note_written_off(self, counters: Collection[GlobalCounter]) -> None:
+        self._end_losses({counter.generation for counter in counters})
+        if self.durable:
+            self._counters.update(dict.fromkeys(counters))
+
+    def record_of(self, incarnation: str, found: Found) -> SiteRecord | None:
+        """That of a retired site, as it will be once everything so far is saved."""
+        if record := self.retired_sites.get(incarnation):
+            return record
+        record = found.sites.get(incarnation)
+        if record and record.losses:
+            return replace(record, losses=record.losses - self._write_offs - self._write_offs_out)
+        return record
 
     def hold(self, stream: Stream, message: Message) -> None:
         """Keeps a message back until everything so far is saved."""
         stream.held.append(message)
-        self._streams[stream] = None
+        self.streams[stream] = None
         self.dirty = self.urgent = True
 
     def drop(self, stream: Stream) -> None:
-        self._streams.pop(stream, None)
+        self.streams.pop(stream, None)
 
-    def take(self) -> Transaction:
+    def take(self, history: History) -> Transaction:
         sites = [_active_record(site, counters) for site, counters in self._sites.items()]
         sites += self.retired_sites.values()
-        changes = Records(self._deletions, [counter.record() for counter in self._counters], sites)
+        counters = [counter.record() for counter in self._counters]
+        self._write_offs_out, self._write_offs = frozenset(self._write_offs), set()
+        changes = Records(self._deletions, counters, sites, history, self._write_offs_out)
         totals = [(counter, counter.books.known) for counter in self._counters]
-        held = [(stream, stream.held) for stream in self._streams]
-        for stream in self._streams:
+        held = [(stream, stream.held) for stream in self.streams]
+        for stream in self.streams:
             stream.held = []
-        self._counters, self._sites, self._deletions, self._streams = {}, {}, [], {}
+        self._counters, self._sites, self._deletions, self.streams = {}, {}, [], {}
         self.dirty = self.urgent = False
         self._taken += 1
         return Transaction(self._taken, changes, totals, held)
 
     def on_saved(self, transaction: Transaction) -> None:
-        self.saved = transaction.number
+        self.saved, self._write_offs_out = transaction.number, frozenset()
         for counter, total in transaction.totals:
             counter.saved_total = total
         for record in transaction.changes.sites:
@@ -89,6 +108,13 @@ class PendingWrites:
 
     def confirmed(self, counter: GlobalCounter) -> int:
         return counter.saved_total if self.durable else counter.books.known
+
+    def _end_losses(self, generations: set[int]) -> None:
+        self.hurry()
+        self._write_offs |= generations
+        for name, record in self.retired_sites.items():
+            if not record.losses.isdisjoint(generations):
+                self.retired_sites[name] = replace(record, losses=record.losses - generations)
 
 
 def _active_record(site: KnownSite, counters: dict[GlobalCounter, None]) -> SiteRecord:

@@ -6,6 +6,8 @@ from typing import Literal
 from tallywire.errors import TallywireError
 
 SiteState = Literal["active", "departed", "lost"]
+# Whether the state holds all that was counted before it began. That is not known while it is new.
+History = Literal["new", "whole", "partial", "written_off"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,6 +17,7 @@ class CounterRecord:
     retired_total: int = 0  # What departed and lost sites are known to have counted.
     lost_excess: int = 0  # Lost sites' estimates beyond that.
     lost_sites: int = 0
+    is_written_off: bool = False  # Whether a partial history is accepted for this counter.
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +27,7 @@ class SiteRecord:
     state: SiteState
     # The known total and the estimate, by the generation of the counter.
     totals: dict[int, tuple[int, int]]
+    losses: frozenset[int] = frozenset()  # The generations that count it as lost.
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,13 +40,19 @@ class Deletion:
 class Records:
     """All that was saved, less retired sites; or one transaction of changes.
 
-    In a transaction, deletions come first, and an active site lists only the totals that changed.
+    In a transaction, deletions and write-offs come first, and an active site lists only the totals
+    that changed.
     """
 
     deletions: list[Deletion] = field(default_factory=list)
     counters: list[CounterRecord] = field(default_factory=list)
     sites: list[SiteRecord] = field(default_factory=list)
-    lost_sites: int = 0  # When loading: the number of lost sites on record.
+    history: History = "new"
+    # In a transaction: the generations that leave every site's losses, the deleted ones included.
+    write_offs: frozenset[int] = frozenset()
+    # When loading: the number of sites that have losses, and whether any has ever retired.
+    lost_sites: int = 0
+    has_retired: bool = False
 
 
 @dataclass(frozen=True)

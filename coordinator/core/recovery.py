@@ -1,18 +1,12 @@
-"""What a run of the coordinator cannot know yet, because earlier runs had sites too."""
+"""What a coordinator that began without state cannot know, because earlier runs had sites too."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
 
-from coordinator.core.counter import MAX_PUBLISHED, GlobalCounter
-from coordinator.core.limits import RECOVERY_SECONDS
-from coordinator.core.records import Records
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.limits import FIRST_SITES_SECONDS, MAX_EARLIER_RUNS, RECOVERY_SECONDS
+from coordinator.core.records import History, Records
 from tallywire.messages import Hello
-from tallywire.protocols.settings import band
-from tallywire.reading import Reading
-
-# After a start without a state folder, a counter is unknown until one of its sites has retried.
-_FIRST_SITES_SECONDS = 3.0
 
 
 @dataclass(frozen=True)
@@ -26,16 +20,38 @@ class Start:
     records: Records = field(default_factory=Records)
 
 
-class Recovery:
-    """Keeps readings from claiming too much while the sites of an earlier run may yet return."""
+@dataclass
+class _EarlierRun:
+    sites: int = 0  # The most that any of its sites had been told of.
+    returned: int = 0
 
-    def __init__(self, start: Start, epsilon: float) -> None:
+
+class Recovery:
+    """Says whether totals may be missing that no stale or lost site accounts for.
+
+    They may for a while, as the sites of an earlier run find their way back. They are for good if
+    those sites tell of others, until the others return or the loss is written off.
+    """
+
+    def __init__(self, start: Start) -> None:
         self.run = start.run
+        self.missing_sites = 0  # Of earlier runs: told of, and not back.
+        self.is_incomplete = start.records.history == "partial"  # Whoever returns.
+        is_new = start.records.history == "new"
+        self.unsure_until = start.now + FIRST_SITES_SECONDS if is_new else -math.inf
+        self._is_written_off = start.records.history == "written_off"
         self._started = start.now
         self._durable = start.durable
-        self._epsilon = epsilon
-        # Sites of an earlier run, of which there is no record, may still be on their way.
-        self._unsure_until = -math.inf
+        self._runs: dict[int, _EarlierRun] = {}
+
+    @property
+    def has_forgotten(self) -> bool:
+        return self.is_incomplete or self.missing_sites > 0
+
+    def history(self, now: float) -> History:
+        if self._is_written_off:
+            return "written_off"
+        return "partial" if self.has_forgotten else "new" if now < self.unsure_until else "whole"
 
     def was_on_record(self, hello: Hello) -> bool:
         """A state folder holds the sites of earlier runs too."""
@@ -43,27 +59,26 @@ class Recovery:
 
     def on_stranger(self, hello: Hello, now: float) -> None:
         """A site has been admitted of which there was no record."""
-        if hello.previous_run not in (0, self.run):
-            self._unsure_until = now + RECOVERY_SECONDS
+        if hello.previous_run in (0, self.run):
+            return
+        self.unsure_until = now + RECOVERY_SECONDS
+        if self._is_written_off or self.is_incomplete:
+            return
+        run = self._runs.setdefault(hello.previous_run, _EarlierRun())
+        run.sites, run.returned = max(run.sites, hello.previous_sites), run.returned + 1
+        self.missing_sites = sum(max(run.sites - run.returned, 0) for run in self._runs.values())
+        self.is_incomplete = hello.previous_incomplete or len(self._runs) > MAX_EARLIER_RUNS
 
-    def ends_by(self, now: float) -> bool:
-        """Says, once, that readings have stopped being qualified."""
-        ended = -math.inf < self._unsure_until <= now
-        if ended:
-            self._unsure_until = -math.inf
-        return ended
+    def write_off(self) -> None:
+        if self.has_forgotten:
+            self._is_written_off, self.is_incomplete, self.missing_sites = True, False, 0
+
+    def is_in_doubt(self, counter: GlobalCounter, now: float) -> bool:
+        return now < self.unsure_until or (self.has_forgotten and not counter.is_written_off)
 
     def expects_sites(self, counter: GlobalCounter | None, now: float) -> bool:
         """Whether an exact read should wait. None stands for a counter that is not known."""
-        if now < self._unsure_until:
+        if now < self.unsure_until:
             return True
-        if counter is None:
-            return not self._durable and now < self._started + _FIRST_SITES_SECONDS
         just_started = self._durable and now < self._started + RECOVERY_SECONDS
-        return just_started and self._started in counter.states.stale.values()
-
-    def qualify(self, reading: Reading, now: float) -> Reading:
-        if reading.exact and now < self._unsure_until:
-            low, high = band(reading.estimate, self._epsilon)
-            return dataclasses.replace(reading, low=low, high=min(high, MAX_PUBLISHED), exact=False)
-        return reading
+        return just_started and bool(counter and self._started in counter.states.stale.values())

@@ -1,4 +1,4 @@
-"""What readers ask that takes time: exact reads and deletions."""
+"""What readers ask that takes time: exact reads, deletions and write-offs."""
 
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ from coordinator.core.conversation import Conversation
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, MAX_WAITING_CALLS, RECOVERY_SECONDS
 from coordinator.core.state import State
-from coordinator.core.steps import Answer, Delete, ReadExactly, Request
+from coordinator.core.steps import Answer, Delete, ReadExactly, Request, WriteOff
 from tallywire.errors import LimitError, TallywireError, unknown_counter
 from tallywire.reading import Reading
 
@@ -44,6 +44,7 @@ class Requests:
         self.tasks: dict[type[Request], Callable[[Any], _Task]] = {
             ReadExactly: self._read_exactly,
             Delete: self._delete,
+            WriteOff: self._write_off,
         }
 
     def start(self, request: Request) -> None:
@@ -114,16 +115,12 @@ class Requests:
         in_time = yield self._until(counter.name, is_over, COLLECTION_WAIT_SECONDS)
         if not state.counters.holds(counter):
             return None
-        if in_time and counter.exact_reading:
-            return state.recovery.qualify(counter.exact_reading, state.now)
-        return state.reading(counter)
+        return state.reading(counter, counter.exact_reading if in_time else None)
 
     def _delete(self, request: Delete) -> _Task:
         name = request.name
-        if fault := self._state.store.fault:
-            raise TallywireError(f"it {fault}, so nothing was deleted; see its log")
-        if (counter := self._state.counters.by_name.get(name)) is None:
-            raise unknown_counter(name)
+        self._require_store("deleted")
+        counter = self._counter(name)
         streams = self._conversation.delete(counter)
         if not (yield self._saved(SAVE_WAIT_SECONDS)):
             raise TallywireError("the deletion is not saved yet, and a crash would undo it")
@@ -133,6 +130,34 @@ class Requests:
             lambda: not any(name in stream.deleting.values() for stream in streams),
             COLLECTION_TIMEOUT_SECONDS,
         )
+
+    def _write_off(self, request: WriteOff) -> _Task:
+        state, recovery = self._state, self._state.recovery
+        # Until then it is not known what is missing.
+        yield self._until(_TIME, lambda: state.now >= recovery.unsure_until, RECOVERY_WAIT_SECONDS)
+        self._require_store("written off")
+        if request.name is None:
+            recovery.write_off()
+            state.review_doubts()
+            counters = [c for c in state.counters.by_name.values() if c.write_off()]
+        else:
+            counters = [counter := self._counter(request.name)]
+            counter.write_off()
+            counter.is_written_off |= recovery.has_forgotten
+        state.writes.note_written_off(counters)
+        for counter in counters:
+            state.counters.touch(counter, state.now)
+        if not (yield self._saved(SAVE_WAIT_SECONDS)):
+            raise TallywireError("the write-off is not saved yet, and a crash would undo it")
+
+    def _require_store(self, done: str) -> None:
+        if fault := self._state.store.fault:
+            raise TallywireError(f"it {fault}, so nothing was {done}; see its log")
+
+    def _counter(self, name: str) -> GlobalCounter:
+        if (counter := self._state.counters.by_name.get(name)) is None:
+            raise unknown_counter(name)
+        return counter
 
     def _saved(self, seconds: float) -> _Wait:
         writes = self._state.writes

@@ -1,5 +1,7 @@
 """The sites that the coordinator keeps in memory, and their way to the store and back."""
 
+from dataclasses import replace
+
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.counter_table import CounterTable
 from coordinator.core.pending_writes import PendingWrites
@@ -15,7 +17,8 @@ class SiteTable:
         self, records: Records, counters: CounterTable, writes: PendingWrites, now: float
     ) -> None:
         self.by_incarnation: dict[str, KnownSite] = {}
-        self.lost = records.lost_sites
+        self.lost = records.lost_sites  # As of the last save.
+        self.has_retired = records.has_retired  # Whether any site ever has.
         self.accounts = 0
         self._counters = counters
         self._writes = writes
@@ -34,9 +37,8 @@ class SiteTable:
         site = self.by_incarnation[incarnation] = KnownSite(incarnation, name)
         self._writes.note(site)
         if record is not None:
-            was_lost = record.state == "lost"
-            self.lost -= was_lost
             for counter, known, estimate in self._totals(record):
+                was_lost = counter.generation in record.losses
                 account = counter.reinstate_account(incarnation, known, estimate, was_lost, now)
                 self.add_account(site, counter, account)
                 self._counters.touch(counter, now)
@@ -63,8 +65,11 @@ class SiteTable:
             self._counters.touch(counter, now)
         del self.by_incarnation[site.incarnation]
         self.accounts -= len(site.accounts)
-        self.lost += lost
-        record = SiteRecord(site.incarnation, site.name, "lost" if lost else "departed", totals)
+        self.has_retired = True
+        record = SiteRecord(site.incarnation, site.name, "departed", totals)
+        if lost:
+            record = replace(record, state="lost", losses=frozenset(totals))
+            self._writes.hurry()
         self._writes.note_retired(site, record)
 
     def stale_since(self) -> dict[KnownSite, float]:

@@ -52,7 +52,7 @@ class Rejected(Input):
 
 @dataclass(slots=True)
 class Saved(Input):
-    pass
+    lost_sites: int  # Those on record that have losses.
 
 
 @dataclass(slots=True)
@@ -102,6 +102,11 @@ class ReadExactly(Request):
 @dataclass(slots=True, eq=False)
 class Delete(Request):
     name: str
+
+
+@dataclass(slots=True, eq=False)
+class WriteOff(Request):
+    name: str | None  # None for every counter.
 
 
 # Effects.

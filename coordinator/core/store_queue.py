@@ -5,6 +5,7 @@ import math
 from coordinator.core.limits import RETRY_SAVE_SECONDS, SAVE_SECONDS
 from coordinator.core.outbox import Outbox
 from coordinator.core.pending_writes import PendingWrites, Transaction
+from coordinator.core.recovery import Recovery
 from coordinator.core.steps import LookUp, Save
 from coordinator.core.stream import Stream
 from tallywire.errors import TallywireError
@@ -18,11 +19,12 @@ class StoreQueue:
     store's answer, or still among the pending writes.
     """
 
-    def __init__(self, writes: PendingWrites, outbox: Outbox) -> None:
+    def __init__(self, writes: PendingWrites, recovery: Recovery, outbox: Outbox) -> None:
         self.fault: str | None = None  # In words that anyone may see.
         self.greeting: dict[Stream, None] = {}  # Those that wait for the next look-up.
         self.unsaved: Transaction | None = None
         self._writes = writes
+        self._recovery = recovery
         self._outbox = outbox
         self._call: Save | LookUp | None = None
         self._looking_up: list[Stream] = []
@@ -33,6 +35,10 @@ class StoreQueue:
     def is_idle(self) -> bool:
         return not (self._call or self.unsaved or self.greeting or self._writes.dirty)
 
+    def waiting_streams(self) -> list[Stream]:
+        held = [stream for stream, _ in self.unsaved.held] if self.unsaved else []
+        return [*self.greeting, *self._looking_up, *self._writes.streams, *held]
+
     def next_call(self, now: float) -> Save | LookUp | None:
         if self._call is not None:
             return None
@@ -40,7 +46,7 @@ class StoreQueue:
         if writes.dirty and self.fault is None:
             self._save_at = min(self._save_at, now if writes.urgent else now + SAVE_SECONDS)
         if now >= self._save_at and (self._saves_turn or not self.greeting):
-            self.unsaved = self.unsaved or writes.take()
+            self.unsaved = self.unsaved or writes.take(self._recovery.history(now))
             self._call, self._save_at, self._saves_turn = (
                 Save(self.unsaved.changes),
                 math.inf,

@@ -5,12 +5,12 @@ from enum import Enum, auto
 from typing import Literal, NamedTuple
 
 from coordinator.core.counter import GlobalCounter
-from tallywire.messages import Hello, Message
+from tallywire.messages import Census, Hello, Message
 from tallywire.protocols.account import Account
 
 
 class Ending(NamedTuple):
-    kind: Literal["done", "invalid", "limit", "replaced", "conflict", "silent", "stopping"]
+    kind: Literal["done", "invalid", "limit", "replaced", "conflict", "silent", "moved", "stopping"]
     reason: str = ""
 
 
@@ -45,8 +45,11 @@ class Stream:
         self.next_id = 0
         self.deleting: dict[int, str] = {}  # Names whose deletion the site has yet to confirm.
         self.inbox: list[Message] = []
-        # What it is told after the next save. An Open stands for the answer to it.
+        # What it is told after the next save. A Hello or an Open stands for the answer to it.
         self.held: list[Message] = []
+        self.census: Census | None = None  # The last that it was told, from Welcome on.
+        self.heard_at = 0.0
+        self.busy_at = 0.0  # When it may next be told that the coordinator is busy.
         self.sent = 0
         self.handled = 0
         self.ending: Ending | None = None

@@ -1,5 +1,6 @@
 """The beginning and the end of the sites' streams."""
 
+from coordinator.core.census import CensusTaker
 from coordinator.core.limits import GREETING_TIMEOUT_SECONDS, MAX_EXTRA_STREAMS
 from coordinator.core.records import Found
 from coordinator.core.state import State
@@ -16,10 +17,7 @@ class Streams:
         self.live: dict[Stream, None] = {}
         self._state = state
         self._silent: dict[Stream, float] = {}  # When each has to have said Hello.
-        settings = state.settings
-        self._welcome = m.Welcome(
-            state.recovery.run, settings.protocol, settings.epsilon, settings.p_grid
-        )
+        self._census = CensusTaker(state)
 
     def on_connected(self, stream: Stream) -> None:
         state = self._state
@@ -63,17 +61,27 @@ class Streams:
                 self.end(site.stream, Ending("replaced", "the site connected again"))
             self._note_return(hello)
         stream.state, stream.site, site.stream = StreamState.OPEN, site, stream
-        stream.has_news[stream] = None
+        stream.heard_at, stream.has_news[stream] = state.now, None
         if state.writes.durable:
             # Saved first, so that a welcomed site with no record can only have been dropped.
-            state.writes.hold(stream, self._welcome)
+            state.writes.hold(stream, hello)
         else:
-            stream.send(self._welcome)
+            self.welcome(stream)
+
+    def welcome(self, stream: Stream) -> None:
+        settings, census = self._state.settings, self._census.count()
+        stream.census = census
+        agreed = (settings.protocol, settings.epsilon, settings.p_grid, (m.CHECKPOINTS,))
+        stream.send(m.Welcome(self._state.recovery.run, *agreed, census.sites, census.incomplete))
 
     def on_goodbye(self, stream: Stream, site: KnownSite) -> None:
         self._part(stream, StreamState.LEAVING)
         self._state.sites.retire(site, lost=False, now=self._state.now)
         self._state.writes.hold(stream, m.Farewell())
+        self._census.announce()
+        if m.CHECKPOINTS in stream.hello.features:
+            for counter in site.accounts:
+                self._state.counters.settle_when_quiet(counter)
 
     def end(self, stream: Stream, ending: Ending) -> None:
         if stream.state is StreamState.ENDED:
@@ -103,6 +111,10 @@ class Streams:
         for stream in [s for s, deadline in self._silent.items() if deadline <= state.now]:
             reason = f"no Hello came within {GREETING_TIMEOUT_SECONDS:g} seconds"
             self.end(stream, Ending("invalid", reason))
+        for stream in [s for s in self.live if s.heard_at <= state.now - m.SILENCE_SECONDS]:
+            # Behind a proxy, which answers pings itself, nothing else would notice.
+            if stream.site and m.CHECKPOINTS in stream.hello.features and not stream.is_paused:
+                self.end(stream, Ending("silent", "the site stopped answering"))
         for site, since in state.sites.stale_since().items():
             if since <= state.now - state.limits.lost_after_seconds:
                 if site.stream is not None:
@@ -110,11 +122,12 @@ class Streams:
                 state.sites.retire(site, lost=True, now=state.now)
                 text = f"site {site.name} is lost; its last estimate stays in the total"
                 state.outbox.note(WARNING, text)
+        self._census.announce()
 
     def _admit(self, stream: Stream, found: Found) -> KnownSite | None:
         state, hello = self._state, stream.hello
         unsaved = state.writes.retired_sites
-        record = unsaved.get(hello.incarnation) or found.sites.get(hello.incarnation)
+        record = state.writes.record_of(hello.incarnation, found)
         if record is None and found.has_evicted and state.recovery.was_on_record(hello):
             stream.send(m.Forgotten())
             self.end(stream, Ending("done"))

@@ -48,9 +48,10 @@ class ReadService:
             "Watch": self.watch,
             "Follow": self.follow,
         }
+        changing: dict[str, Any] = {"Delete": self.delete, "WriteOff": self.write_off}
         return [
             service_handler(services["ReadService"], reading, meter),
-            service_handler(services["AdminService"], {"Delete": self.delete}, meter),
+            service_handler(services["AdminService"], changing, meter),
         ]
 
     async def get(self, request: read_pb2.GetRequest, context: Any) -> read_pb2.GetResponse:
@@ -91,3 +92,10 @@ class ReadService:
         async with refusing(context):
             await self._queries.delete(request.counter)
         return read_pb2.DeleteResponse()
+
+    async def write_off(
+        self, request: read_pb2.WriteOffRequest, context: Any
+    ) -> read_pb2.WriteOffResponse:
+        async with refusing(context):
+            await self._queries.write_off(request.counter if request.HasField("counter") else None)
+        return read_pb2.WriteOffResponse()

@@ -25,6 +25,7 @@ _STATUS = {
     "replaced": grpc.StatusCode.ABORTED,
     "conflict": grpc.StatusCode.ALREADY_EXISTS,
     "silent": grpc.StatusCode.ABORTED,
+    "moved": grpc.StatusCode.UNAVAILABLE,
     "stopping": grpc.StatusCode.UNAVAILABLE,
 }
 

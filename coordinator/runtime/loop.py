@@ -55,7 +55,7 @@ class Runtime:
         self._listeners: dict[str, set[asyncio.Event]] = {}
         self._askers: dict[steps.Request, asyncio.Future[steps.Answer]] = {}
         self._wake_at = math.inf
-        self._timer: asyncio.TimerHandle | None = None
+        self._timer: asyncio.Handle | None = None
         self.step(steps.Tick())
 
     @classmethod
@@ -149,7 +149,9 @@ class Runtime:
         if self._timer is not None:
             self._timer.cancel()
         self._wake_at = wake_at
-        if wake_at < math.inf:
+        if wake_at == -math.inf:
+            self._timer = self._loop.call_soon(self._tick)
+        elif wake_at < math.inf:
             # The loop's timers count whole milliseconds, and would come just too early.
             self._timer = self._loop.call_later(max(wake_at - clock() + 0.001, 0), self._tick)
 

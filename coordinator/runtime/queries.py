@@ -52,9 +52,9 @@ class Queries:
 
     async def pages(self, exact: bool = False) -> AsyncIterator[list[Reading]]:
         """Every counter, by name, in pages between which the streams get their turn."""
-        if exact and not self._state.writes.durable:
+        if exact:
             # Waits for the sites of an earlier run, which may bring more names.
-            await self._read_exactly(list(self._counters)[:1])
+            await self._read_exactly([])
         names = sorted(self._counters)
         for start in range(0, len(names), PAGE_COUNTERS):
             page = names[start : start + PAGE_COUNTERS]
@@ -83,6 +83,9 @@ class Queries:
     async def delete(self, name: str) -> None:
         self.true_counts.pop(check_name(name), None)
         await self._runtime.ask(steps.Delete(name))
+
+    async def write_off(self, name: str | None) -> None:
+        await self._runtime.ask(steps.WriteOff(None if name is None else check_name(name)))
 
     # Figures.
 
@@ -180,10 +183,10 @@ class Queries:
         return readings
 
     def _figures(self, counter: GlobalCounter) -> CounterFigures:
-        protocol, confirmed = counter.protocol, self._state.writes.confirmed(counter)
-        name, generation = counter.name, counter.generation
+        state, protocol = self._state, counter.protocol
+        totals = (counter.estimate, state.writes.confirmed(counter), state.is_bounded(counter))
         return CounterFigures(
-            name, generation, protocol.estimate, confirmed, protocol.rounds, protocol.step
+            counter.name, counter.generation, *totals, protocol.rounds, protocol.step
         )
 
     @contextlib.contextmanager

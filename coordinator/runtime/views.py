@@ -8,6 +8,7 @@ class CounterFigures(NamedTuple):
     generation: int  # It differs after a deletion.
     estimate: int
     confirmed: int  # The highest total that is known exactly, and saved.
+    bounded: bool
     rounds: int
     step: int
 

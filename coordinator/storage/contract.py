@@ -25,8 +25,11 @@ class Store(Protocol):
     async def find(self, incarnations: Sequence[str], timeout_seconds: float) -> Found:
         """The records of those that are retired."""
 
-    async def save(self, changes: Records, timeout_seconds: float) -> None:
-        """All or nothing, and safe to repeat. One that raised may yet have happened."""
+    async def save(self, changes: Records, timeout_seconds: float) -> int:
+        """All or nothing, and safe to repeat. One that raised may yet have happened.
+
+        Returns the number of sites on record that have losses.
+        """
 
     async def close(self) -> None: ...
 
@@ -36,7 +39,6 @@ async def carry_out(store: Store, call: steps.Save | steps.LookUp) -> steps.Inpu
     try:
         if isinstance(call, steps.LookUp):
             return steps.LookedUp(await store.find(call.incarnations, TIMEOUT_SECONDS))
-        await store.save(call.changes, TIMEOUT_SECONDS)
+        return steps.Saved(await store.save(call.changes, TIMEOUT_SECONDS))
     except (StoreUnavailableError, DeposedError) as error:
         return steps.StoreFailed(error)
-    return steps.Saved()

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Coroutine, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from coordinator.core.records import DeposedError, Found, Records, SiteRecord
@@ -29,6 +30,7 @@ class MemoryStore:
     def __init__(self, capacity: dict[str, int] = CAPACITY) -> None:
         self._closed = False
         self._has_evicted = False
+        self._lost_sites = 0
         self._room = dict(capacity)
         self._tables: dict[str, OrderedDict[str, SiteRecord]] = {
             state: OrderedDict() for state in capacity
@@ -42,8 +44,10 @@ class MemoryStore:
         records = filter(None, map(self._find, incarnations))
         return Found({record.incarnation: record for record in records}, self._has_evicted)
 
-    async def save(self, changes: Records, timeout_seconds: float) -> None:
+    async def save(self, changes: Records, timeout_seconds: float) -> int:
         self._check_open()
+        if changes.write_offs:
+            self._write_off(changes.write_offs)
         for record in changes.sites:
             if old := self._find(record.incarnation):
                 self._remove(old)
@@ -54,6 +58,8 @@ class MemoryStore:
                     self._remove(next(iter(table.values())))
                     self._has_evicted = True
                 table[record.incarnation] = record
+                self._lost_sites += bool(record.losses)
+        return self._lost_sites
 
     async def close(self) -> None:
         self._closed = True
@@ -71,3 +77,11 @@ class MemoryStore:
     def _remove(self, record: SiteRecord) -> None:
         del self._tables[record.state][record.incarnation]
         self._room[record.state] += 1 + len(record.totals)
+        self._lost_sites -= bool(record.losses)
+
+    def _write_off(self, generations: frozenset[int]) -> None:
+        lost = self._tables["lost"]
+        for name, record in list(lost.items()):
+            if not record.losses.isdisjoint(generations):
+                lost[name] = replace(record, losses=record.losses - generations)
+                self._lost_sites -= not lost[name].losses

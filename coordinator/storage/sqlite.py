@@ -32,8 +32,8 @@ class SqliteStore:
     async def find(self, incarnations: Sequence[str], timeout_seconds: float) -> Found:
         return await self._run(lambda: self._tables.find(incarnations), timeout_seconds)
 
-    async def save(self, changes: Records, timeout_seconds: float) -> None:
-        await self._run(lambda: self._tables.save(changes), timeout_seconds, changes)
+    async def save(self, changes: Records, timeout_seconds: float) -> int:
+        return await self._run(lambda: self._tables.save(changes), timeout_seconds, changes)
 
     async def close(self) -> None:
         if not self._closed:

@@ -44,7 +44,35 @@ _FORMAT_1 = """
     -- The states whose oldest sites have ever had to make room.
     CREATE TABLE evictions (state TEXT PRIMARY KEY)
 """
-FORMAT = Format("coordinator", 0x54574331, migrations=(_FORMAT_1,))
+# Adds what a write-off changes.
+_FORMAT_2 = """
+    ALTER TABLE counters RENAME TO counters_1;
+    CREATE TABLE counters (
+        generation INTEGER PRIMARY KEY,
+        name TEXT NOT NULL UNIQUE,
+        retired INTEGER NOT NULL,
+        lost_excess INTEGER NOT NULL,
+        lost_sites INTEGER NOT NULL,
+        written_off INTEGER NOT NULL,
+        checksum INTEGER NOT NULL
+    );
+    INSERT INTO counters SELECT generation, name, retired, lost_excess, lost_sites, 0,
+        checksum(generation, name, retired, lost_excess, lost_sites, 0) FROM counters_1;
+    DROP TABLE counters_1;
+    CREATE TABLE losses (
+        incarnation TEXT NOT NULL,
+        generation INTEGER NOT NULL,
+        checksum INTEGER NOT NULL,
+        PRIMARY KEY (incarnation, generation)
+    ) WITHOUT ROWID;
+    CREATE INDEX losses_by_counter ON losses (generation);
+    INSERT INTO losses SELECT incarnation, generation, checksum(incarnation, generation)
+        FROM totals JOIN sites USING (incarnation) WHERE state = 'lost';
+    -- One row at most. Every save writes it, so that even an empty one shows that the disk works.
+    CREATE TABLE history (id INTEGER PRIMARY KEY, state TEXT NOT NULL, checksum INTEGER NOT NULL);
+    INSERT INTO history SELECT 1, 'whole', checksum(1, 'whole') FROM sites LIMIT 1
+"""
+FORMAT = Format("coordinator", 0x54574331, migrations=(_FORMAT_1, _FORMAT_2))
 _PRUNE_EVERY_ROWS = 10_000
 _MAX_INTEGER = 2**63 - 1
 
@@ -56,17 +84,23 @@ class Tables:
         self.folder = StateFolder(path, FORMAT)
         self._max_retired_sites = max_retired_sites
         self._rows_until_prune = 0
+        self._lost_sites = 0
 
     def load(self) -> Records:
         with self.folder.reading() as db:
             deletions = unsealed(db.execute("SELECT * FROM deletions ORDER BY rowid"))
             counters = unsealed(db.execute("SELECT * FROM counters"))
             sites = unsealed(db.execute("SELECT * FROM sites WHERE state = 'active'"))
+            history = [state for _, state in unsealed(db.execute("SELECT * FROM history"))]
+            retired = "SELECT 1 FROM sites WHERE state IN ('departed', 'lost') LIMIT 1"
+            self._lost_sites = _count_lost_sites(db)
             return Records(
                 [Deletion(*row) for row in deletions],
-                [CounterRecord(name, generation, *rest) for generation, name, *rest in counters],
+                [_counter(*row) for row in counters],
                 [_site(db, *row) for row in sites],
-                db.execute("SELECT count(*) FROM sites WHERE state = 'lost'").fetchone()[0],
+                history[0] if history else "new",
+                lost_sites=self._lost_sites,
+                has_retired=bool(db.execute(retired).fetchall()),
             )
 
     def find(self, incarnations: Sequence[str]) -> Found:
@@ -76,15 +110,20 @@ class Tables:
             sites = {row[0]: _site(db, *row) for row in unsealed(rows)}
             return Found(sites, bool(db.execute("SELECT * FROM evictions").fetchall()))
 
-    def save(self, changes: Records) -> None:
+    def save(self, changes: Records) -> int:
         with self.folder.transaction() as db:
-            for deletion in changes.deletions:
-                _delete(db, deletion)
+            replace_rows(db, "history", [sealed(1, changes.history)])
+            _delete(db, changes.deletions)
+            lost_changed = _end_losses(db, changes)
             replace_rows(db, "counters", map(_counter_row, changes.counters))
             _save_sites(db, changes.sites)
             self._rows_until_prune -= sum(site.state != "active" for site in changes.sites)
-            if self._rows_until_prune < 0:
+            if pruned := self._rows_until_prune < 0:
                 self._prune(db)
+            recount = lost_changed or pruned or any(site.losses for site in changes.sites)
+            lost_sites = _count_lost_sites(db) if recount else self._lost_sites
+        self._lost_sites = lost_sites
+        return lost_sites
 
     def _prune(self, db: sqlite3.Connection) -> None:
         for state in ("departed", "lost"):
@@ -93,24 +132,43 @@ class Tables:
                 "ORDER BY rowid DESC LIMIT -1 OFFSET ?",
                 (state, self._max_retired_sites),
             ).fetchall()
-            db.executemany("DELETE FROM totals WHERE incarnation = ?", oldest)
-            db.executemany("DELETE FROM sites WHERE incarnation = ?", oldest)
+            for table in ("losses", "totals", "sites"):
+                db.executemany(f"DELETE FROM {table} WHERE incarnation = ?", oldest)
             if oldest:
                 db.execute("REPLACE INTO evictions VALUES (?)", (state,))
         self._rows_until_prune = min(_PRUNE_EVERY_ROWS, self._max_retired_sites)
 
 
+def _counter(
+    generation: int, name: str, retired: int, excess: int, lost: int, off: int
+) -> CounterRecord:
+    return CounterRecord(name, generation, retired, excess, lost, bool(off))
+
+
 def _counter_row(counter: CounterRecord) -> tuple[Any, ...]:
-    excess = min(counter.lost_excess, _MAX_INTEGER)
-    return sealed(
-        counter.generation, counter.name, counter.retired_total, excess, counter.lost_sites
-    )
+    totals = (counter.retired_total, min(counter.lost_excess, _MAX_INTEGER), counter.lost_sites)
+    return sealed(counter.generation, counter.name, *totals, int(counter.is_written_off))
 
 
 def _site(db: sqlite3.Connection, incarnation: str, name: str, state: SiteState) -> SiteRecord:
     rows = db.execute("SELECT * FROM totals WHERE incarnation = ?", (incarnation,)).fetchall()
     totals = {generation: (known, estimate) for _, generation, known, estimate in unsealed(rows)}
-    return SiteRecord(incarnation, name, state, totals)
+    rows = db.execute("SELECT * FROM losses WHERE incarnation = ?", (incarnation,)).fetchall()
+    return SiteRecord(incarnation, name, state, totals, frozenset(g for _, g in unsealed(rows)))
+
+
+def _count_lost_sites(db: sqlite3.Connection) -> int:
+    count: int = db.execute("SELECT count(DISTINCT incarnation) FROM losses").fetchone()[0]
+    return count
+
+
+def _end_losses(db: sqlite3.Connection, changes: Records) -> bool:
+    """Those that are written off, and those of the sites that are saved anew. Says if any were."""
+    before = db.total_changes
+    db.executemany("DELETE FROM losses WHERE generation = ?", [(g,) for g in changes.write_offs])
+    sites = [(site.incarnation,) for site in changes.sites]
+    db.executemany("DELETE FROM losses WHERE incarnation = ?", sites)
+    return db.total_changes != before
 
 
 def _save_sites(db: sqlite3.Connection, sites: list[SiteRecord]) -> None:
@@ -118,12 +176,15 @@ def _save_sites(db: sqlite3.Connection, sites: list[SiteRecord]) -> None:
     rows = (sealed(s.incarnation, g, *totals) for s in sites for g, totals in s.totals.items())
     # No total is written for a counter that has been deleted.
     replace_rows(db, "totals", rows, where="column2 IN (SELECT generation FROM counters)")
+    replace_rows(db, "losses", (sealed(s.incarnation, g) for s in sites for g in s.losses))
 
 
-def _delete(db: sqlite3.Connection, deletion: Deletion) -> None:
-    db.execute("DELETE FROM counters WHERE generation = ?", (deletion.generation,))
-    db.execute("DELETE FROM totals WHERE generation = ?", (deletion.generation,))
-    db.execute(
-        "REPLACE INTO deletions VALUES (?, ?, ?)", sealed(deletion.name, deletion.generation)
-    )
-    db.execute("DELETE FROM deletions WHERE rowid <= last_insert_rowid() - ?", (MAX_DELETIONS,))
+def _delete(db: sqlite3.Connection, deletions: list[Deletion]) -> None:
+    if deletions:
+        generations = [(deletion.generation,) for deletion in deletions]
+        db.executemany("DELETE FROM counters WHERE generation = ?", generations)
+        db.executemany("DELETE FROM totals WHERE generation = ?", generations)
+        replace_rows(db, "deletions", (sealed(d.name, d.generation) for d in deletions))
+        # By their number and not by their ids, which each further deletion of one name uses up.
+        newest = "SELECT rowid FROM deletions ORDER BY rowid DESC LIMIT 1 OFFSET ?"
+        db.execute(f"DELETE FROM deletions WHERE rowid <= ({newest})", (MAX_DELETIONS,))

@@ -42,6 +42,14 @@ def scrape(queries: Queries) -> Iterator[Family]:
         "The chance that an event is reported.",
         ((c.name, 1 / c.step) for c in counters),
     )
+    yield GaugeMetricFamily(
+        "tallywire_unbounded_counters",
+        "Counters whose readings are only lower bounds.",
+        sum(not c.bounded for c in counters),
+    )
+    yield GaugeMetricFamily(
+        "tallywire_store_healthy", "0 while the store fails or hangs.", int(queries.fault is None)
+    )
     yield from traffic_metrics("tallywire", queries.traffic.by_type())
     sites = GaugeMetricFamily("tallywire_sites", "Sites by state.", labels=["state"])
     for state, count in queries.sites_by_state().items():

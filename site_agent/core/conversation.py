@@ -21,12 +21,20 @@ class Conversation:
         self._opening: set[int] = set()
         self._closed: list[m.Message] = []
         self._next_id = 0
+        # Exact totals that were sent before the open ReceiptRequest, and after it.
+        self._before_request: dict[LocalCounter, int] = {}
+        self._after_request: dict[LocalCounter, int] = {}
         incarnation.refused.clear()
         incarnation.unopened = dict.fromkeys(incarnation.counters.values())
 
     @property
     def has_output(self) -> bool:
         return bool(self._incarnation.reporting or self._incarnation.unopened or self._closed)
+
+    @property
+    def opening(self) -> int:
+        """The number of Opens that wait for their answers."""
+        return len(self._opening)
 
     @property
     def is_opening(self) -> bool:
@@ -47,6 +55,27 @@ class Conversation:
             counter.half.outbox.clear()
         incarnation.reporting.clear()
         return messages
+
+    def make_checkpoints(self) -> bool:
+        """For the totals that have changed since they were told. Says whether there are any."""
+        incarnation, made = self._incarnation, False
+        incarnation.reclaim_all()
+        for counter in self._by_id.values():
+            half = counter.half
+            if half.total != counter.told and isinstance(half, SiteHalf):
+                half.checkpoint()
+                incarnation.reporting[counter] = None
+                counter.told = self._after_request[counter] = half.total
+                made = True
+        return made
+
+    def on_receipt_request(self) -> None:
+        self._before_request, self._after_request = self._after_request, {}
+
+    def on_receipt(self) -> None:
+        for counter, total in self._before_request.items():
+            counter.confirmed = total
+        self._before_request = {}
 
     def final_counts(self) -> list[m.Message]:
         return [m.FinalCount(i, counter.half.total) for i, counter in self._by_id.items()]
@@ -70,8 +99,9 @@ class Conversation:
             if len(half.outbox) > MAX_WAITING_MESSAGES:
                 raise PeerError("it keeps asking, and does not read the answers")
             self._incarnation.reporting[counter] = None
-            if not isinstance(message, m.Broadcast):
-                counter.told = half.total
+            # Not for a CountRequest, whose answer may be rounded.
+            if isinstance(message, (m.Opened, m.ExactRequest)):
+                counter.told = self._after_request[counter] = half.total
 
     def end(self) -> None:
         for counter in self._by_id.values():

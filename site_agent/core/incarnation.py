@@ -26,6 +26,7 @@ class Snapshot:
     previous_run: int = 0
     # The generation and the total, by name.
     totals: dict[str, tuple[int, int]] = field(default_factory=dict)
+    census: tuple[int, bool] = (0, False)  # The fields of the last Census of that run.
 
 
 class FolderEntry(NamedTuple):
@@ -38,13 +39,14 @@ class FolderEntry(NamedTuple):
 class LocalCounter:
     """One counter at this site."""
 
-    __slots__ = ("generation", "half", "name", "online_total", "told")
+    __slots__ = ("confirmed", "generation", "half", "name", "online_total", "told")
 
     def __init__(self, name: str, generation: int = 0, total: int = 0) -> None:
         self.name = name
         self.generation = generation
         self.half = OfflineHalf(total)
-        self.told = 0  # The total when it last answered the coordinator with a count.
+        self.told = 0  # The last exact total that was sent.
+        self.confirmed = 0  # The last that a receipt has answered.
         self.online_total = 0  # The total when a stream last had it open.
 
 
@@ -77,6 +79,7 @@ class Incarnation:
         """`has_ended` says that the snapshot is that of an earlier process."""
         self.id = snapshot.incarnation
         self.previous_run = snapshot.previous_run
+        self.census = snapshot.census
         self.max_counters = max_counters
         self.has_ended = has_ended
         self.leaving = has_ended  # Nothing may be counted any more.
@@ -86,17 +89,18 @@ class Incarnation:
         self.reporting: dict[LocalCounter, None] = {}  # These have a message waiting.
         self.refused: dict[LocalCounter, str] = {}  # With the coordinator's reason.
         self.ticket_runs: dict[LocalCounter, TicketRun] = {}
+        self.flushes = self.flushed = 0  # How many were asked for, and how many are done.
         self._former_ids: tuple[str, ...] = ()
 
     @property
     def has_news(self) -> bool:
         return bool(self.reporting or self.unopened)
 
-    @property
-    def undelivered(self) -> int:
-        """The events that no count has covered."""
+    def shortfall(self) -> tuple[int, int]:
+        """With no stream open: the events that were never sent, and the others not confirmed."""
         counters = self.refused if self.handed_in else self.counters.values()
-        return sum(counter.half.total - counter.told for counter in counters)
+        unsent = sum(counter.half.total - counter.online_total for counter in counters)
+        return unsent, sum(counter.online_total - counter.confirmed for counter in counters)
 
     def counter(self, name: str) -> LocalCounter:
         """Finds a counter, or starts it."""
@@ -160,15 +164,15 @@ class Incarnation:
         """Keeps only what the coordinator cannot have counted: the events since the last stream."""
         self.reclaim_all()
         self._former_ids += (self.id,)
-        self.id, self.previous_run = new_id, 0
+        self.id, self.previous_run, self.census = new_id, 0, (0, False)
         for counter in self.counters.values():
             counter.half = OfflineHalf(counter.half.total - counter.online_total)
-            counter.told = counter.online_total = 0
+            counter.told = counter.confirmed = counter.online_total = 0
 
     def snapshot(self) -> Snapshot:
         self.reclaim_all()
         totals = {name: (c.generation, c.half.total) for name, c in self.counters.items()}
-        return Snapshot(self.id, self.previous_run, totals)
+        return Snapshot(self.id, self.previous_run, totals, self.census)
 
     def folder_entry(self) -> FolderEntry:
         if self.handed_in and not self.refused:

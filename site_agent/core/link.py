@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 from site_agent.core import steps
 from site_agent.core.backoff import Backoff
-from site_agent.core.conversation import Conversation
 from site_agent.core.incarnation import Incarnation
-from site_agent.core.pace import Pace
 from site_agent.core.patience import Patience
 from site_agent.core.steps import Effects
+from site_agent.core.stream import LinkSettings, Stream
 from tallywire import messages as m
 from tallywire.errors import PeerError
 from tallywire.names import printable
@@ -22,8 +20,11 @@ from tallywire.protocols.coins import Chance
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import MAX_P_GRID
 
-RETRY_REFUSED_SECONDS = 10.0
 RETRY_SAVE_SECONDS = 1.0
+# Within which the sites of a proxy that is draining move. One that drains each connection from its
+# start would have them moving all the time, so there they stay for longer.
+MOVE_SECONDS = 1.0
+STAY_SECONDS = 600.0
 
 
 class LinkState(IntEnum):
@@ -38,30 +39,6 @@ class LinkState(IntEnum):
 
 
 WAITING, DIALING, GREETING, OPEN, LEAVING, FINISHED = LinkState
-
-
-@dataclass
-class LinkSettings:
-    name: str
-    peer: str = "the coordinator"  # As a notice calls it.
-    durable: bool = False  # Whether there is a state folder.
-    paced: bool = True  # Off where messages take no time, as in the paper.
-    lab_address: str = ""
-
-
-class _Stream:
-    """What a link forgets with its connection."""
-
-    def __init__(self, conversation: Conversation, hello: m.Hello, now: float) -> None:
-        self.conversation = conversation
-        self.hello: m.Hello | None = hello  # Until it is taken.
-        self.welcome: m.Welcome | None = None
-        self.pace = Pace()
-        self.has_room = True
-        self.prompted = False  # Answers are never held: the coordinator sets their pace by asking.
-        self.unsaved: list[m.Message] = []  # Taken, and held until the totals in them are saved.
-        self.save_at = math.inf
-        self.reopen_at = now + RETRY_REFUSED_SECONDS
 
 
 class Link:
@@ -85,8 +62,9 @@ class Link:
         self._chance = chance
         self._backoff = backoff
         self._patience = patience
-        self._stream: _Stream | None = None
+        self._stream: Stream | None = None
         self._dialed_at = 0.0
+        self._working_since: float | None = None  # While its driver saves or writes.
         self._warned_of_refusal = False
         self._now = 0.0
         self._effects = Effects()
@@ -95,63 +73,80 @@ class Link:
     def is_connected(self) -> bool:
         return OPEN <= self.state <= LEAVING
 
+    @property
+    def lacks_checkpoints(self) -> bool:
+        """Whether it is connected to a coordinator that cannot take them."""
+        return self.is_connected and not (self._stream and self._stream.has_checkpoints)
+
     def step(self, input: steps.Input, now: float) -> Effects:
         effects = self._effects = Effects()
         self._now = now
+        if self._working_since is not None:
+            self._discount_own_work(now - self._working_since)
         if self.state is not FINISHED:
             _HANDLERS[type(input)](self, input)
         if self._stream is not None:
             # After a write the driver reads first, or a busy site would never hear anything.
-            self._converse(self._stream, type(input) is not steps.Written and not effects.send)
+            self._converse(self._stream, not (isinstance(input, steps.Written) or effects.send))
         elif self.state is WAITING:
             self._dial_when_due()
         effects.finished = self.state is FINISHED and effects.save is None
-        if self._patience.give_up_at < effects.wake_at:
-            effects.wake_at = self._patience.give_up_at
+        self._wake_by(self._patience.give_up_at)
         return effects
 
     # Inputs.
 
     def _on_tick(self, input: steps.Tick) -> None:
-        if self._now >= self._patience.give_up_at:
+        now, stream = self._now, self._stream
+        if now >= self._patience.give_up_at:
             self._enter(FINISHED)
+        elif stream is None or not self._settings.timed:
+            return
+        elif now >= stream.watchdog.give_up_at:
+            peer = self._settings.peer
+            self._retry(f"cannot reach {peer}: it does not answer; check the network")
+        elif stream.watchdog.has_overslept(now) and not (stream.awaits_answer or stream.unsaved):
+            self._reconnect()
 
     def _on_connected(self, input: steps.Connected) -> None:
-        incarnation, settings = self.incarnation, self._settings
-        hello = m.Hello(
-            m.VERSION,
-            incarnation.id,
-            settings.name,
-            incarnation.previous_run,
-            incarnation.has_ended,
-            settings.lab_address,
-        )
-        self._stream = _Stream(Conversation(incarnation, self._chance), hello, self._now)
+        self._stream = Stream(self.incarnation, self._settings, self._chance, self._now)
+        self._patience.on_connected(self._now)
         self._enter(GREETING)
 
     def _on_received(self, input: steps.Received) -> None:
         if (stream := self._stream) is None:
             return
-        if input.has_room is not None:
-            stream.has_room = input.has_room
+        stream.watchdog.on_heard()
+        was_opening = stream.conversation.opening
         try:
             for message in input.messages:
-                if stream is not self._stream:
-                    return
-                self.handled += 1
-                self._on_message(stream, message)
+                if stream is self._stream:
+                    self.handled += 1
+                    self._on_message(stream, message)
         except PeerError as error:
             self._retry(f"cannot follow {self._settings.peer}: {error}")
-        if self.is_connected:
+        if stream.conversation.opening < was_opening:
             self._patience.on_progress(self._now)
-            self._warn_of_refusal()
+        if self.incarnation.refused and not self._warned_of_refusal:
+            self._warned_of_refusal = True
+            counter, reason = next(iter(self.incarnation.refused.items()))
+            text = f"the counter {counter.name!r}, whose total waits at this site"
+            self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
+
+    def _on_draining(self, input: steps.Draining) -> None:
+        if (stream := self._stream) is not None:
+            seconds = MOVE_SECONDS if self.is_connected else STAY_SECONDS
+            stream.move_at = self._now + seconds * self._chance.rng.uniform(0.5, 1)
 
     def _on_written(self, input: steps.Written) -> None:
         if self._stream is not None:
             self._stream.has_room = input.has_room
 
     def _on_broken(self, input: steps.Broken) -> None:
-        self._retry(input.complaint)
+        if self._stream is not None and self._stream.is_moving:
+            self._reconnect()
+        else:
+            self._retry(input.complaint)
 
     def _on_saved(self, input: steps.Saved) -> None:
         if (stream := self._stream) is None:
@@ -163,21 +158,26 @@ class Link:
 
     # The coordinator's messages.
 
-    def _on_message(self, stream: _Stream, message: m.Message) -> None:
-        if stream.welcome is None:
-            self._on_greeting(stream, message)
-        elif isinstance(message, m.CounterMessage):
+    def _on_message(self, stream: Stream, message: m.Message) -> None:
+        if stream.welcome is not None and isinstance(message, m.CounterMessage):
             stream.prompted = True
-            stream.conversation.receive(message, stream.welcome, self.state is LEAVING)
-        elif isinstance(message, m.Receipt) and stream.pace.awaits_receipt:
-            stream.pace.on_receipt(self._now)
-        elif isinstance(message, m.Farewell) and self.state is LEAVING:
-            self._patience.on_progress(self._now)
+            stream.conversation.receive(message, stream.welcome, stream.said_goodbye)
+        elif isinstance(message, m.Busy):
+            self._patience.on_progress(self._now, m.ANSWER_SECONDS)
+        elif stream.welcome is None:
+            self._on_greeting(stream, message)
+        elif isinstance(message, m.Receipt) and stream.awaits_receipt:
+            stream.on_receipt(self._now)
+            if stream.is_moving:
+                self._reconnect()  # An older coordinator could not be told to hang up.
+        elif isinstance(message, m.Census):
+            self.incarnation.census = (message.sites, message.incomplete)
+        elif isinstance(message, m.Farewell) and stream.said_goodbye:
             self._finish()
         else:
             raise unexpected(message)
 
-    def _on_greeting(self, stream: _Stream, message: m.Message) -> None:
+    def _on_greeting(self, stream: Stream, message: m.Message) -> None:
         if isinstance(message, m.Forgotten):
             return self._on_forgotten()
         if not isinstance(message, m.Welcome):
@@ -186,27 +186,28 @@ class Link:
             raise PeerError(f"this site has no protocol {message.protocol[:60]!r}; upgrade it")
         if not (0 < message.epsilon < 1 and 1 <= message.p_grid <= MAX_P_GRID):
             raise PeerError("its settings are impossible")
-        stream.welcome, self.incarnation.previous_run = message, message.run
+        stream.on_welcome(message, self._now)
+        self.incarnation.previous_run = message.run
+        self.incarnation.census = (message.sites, message.incomplete)
+        self._patience.on_progress(self._now)
         self._backoff.on_welcome()
         self._note(INFO, f"connected to {self._settings.peer}")
         return self._enter(OPEN)
 
     def _on_forgotten(self) -> None:
-        if self.incarnation.has_ended:
+        incarnation, dropped = self.incarnation, "the coordinator has dropped"
+        if incarnation.has_ended:
+            events = sum(counter.half.total for counter in incarnation.counters.values())
+            self._note(
+                ERROR,
+                f"{dropped} its record of an earlier process at this site, so the {events} events "
+                "in the state folder count only as far as it had heard of them",
+            )
             self._finish()
-            return
-        self._note(
-            ERROR, "the coordinator has dropped this site's record; carrying on as a new site"
-        )
-        self._retry(None)
-        self.incarnation.start_afresh(f"{self._chance.rng.getrandbits(128):032x}")
-
-    def _warn_of_refusal(self) -> None:
-        if self.incarnation.refused and not self._warned_of_refusal:
-            self._warned_of_refusal = True
-            counter, reason = next(iter(self.incarnation.refused.items()))
-            text = f"the counter {counter.name!r}, whose total waits at this site"
-            self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
+        else:
+            self._note(ERROR, f"{dropped} this site's record; carrying on as a new site")
+            self._retry(None)
+            incarnation.start_afresh(f"{self._chance.rng.getrandbits(128):032x}")
 
     # What it does by itself.
 
@@ -220,54 +221,48 @@ class Link:
         else:
             self._effects.wake_at = self._backoff.dial_at
 
-    def _converse(self, stream: _Stream, may_send: bool) -> None:
-        effects, now, leaving = self._effects, self._now, self.incarnation.leaving
-        if now >= stream.reopen_at and self.state is not LEAVING:
-            stream.reopen_at = now + RETRY_REFUSED_SECONDS
-            self.incarnation.retry_refused()
-        if self.state is not LEAVING:
-            effects.wake_at = stream.reopen_at
+    def _converse(self, stream: Stream, may_send: bool) -> None:
+        effects = self._effects
         if stream.unsaved:
             self._save_when_due(stream)
-        elif not stream.has_room or self.state is LEAVING:
-            pass
-        elif not (stream.conversation.has_output or stream.hello or self._is_goodbye_due(stream)):
-            effects.wants_news, stream.prompted = True, False
-        elif not (stream.prompted or leaving or now >= stream.pace.next_frame_at):
-            effects.wake_at = min(effects.wake_at, stream.pace.next_frame_at)
-        elif may_send:
-            self._send(stream)
-        else:
-            effects.wake_at = now
+        elif stream.has_room:
+            if may_send and self._now >= stream.due_at():
+                self._send(stream)
+            if not (effects.send or stream.unsaved):
+                self._wake_by(stream.due_at())
+                effects.wants_news = not stream.has_output
+        if self._settings.timed:
+            stream.watchdog.watch(stream.awaits_answer, self._now)
+            self._wake_by(stream.watchdog.give_up_at)
+            if effects.send or effects.save:
+                self._working_since = self._now
 
-    def _is_goodbye_due(self, stream: _Stream) -> bool:
-        leaving = self.incarnation.leaving and self.state is OPEN
-        return leaving and not stream.conversation.is_opening
-
-    def _send(self, stream: _Stream) -> None:
-        messages, stream.prompted = stream.conversation.take(), False
-        if stream.hello:
-            messages, stream.hello = [stream.hello, *messages], None
-        if self._is_goodbye_due(stream):
-            messages += [*stream.conversation.final_counts(), m.Goodbye()]
-            self._enter(LEAVING)
-        elif self._settings.paced:
-            may_ask = self.state is OPEN and not self.incarnation.leaving
-            if asks := may_ask and stream.pace.wants_receipt(self._now):
-                messages.append(m.ReceiptRequest())
-            stream.pace.on_sent(self._now, asks)
+    def _send(self, stream: Stream) -> None:
+        messages = stream.take(self._now)
         self.sent += len(messages)
+        if stream.said_goodbye:
+            self._enter(LEAVING)
         if self._settings.durable and not m.TOTAL_MESSAGES.isdisjoint(map(type, messages)):
             stream.unsaved, stream.save_at = messages, self._now
             self._save_when_due(stream)
         else:
             self._effects.send = messages
 
-    def _save_when_due(self, stream: _Stream) -> None:
+    def _save_when_due(self, stream: Stream) -> None:
         if self._now >= stream.save_at:
             stream.save_at, self._effects.save = math.inf, self.incarnation
-        else:
-            self._effects.wake_at = min(self._effects.wake_at, stream.save_at)
+        self._wake_by(stream.save_at)
+
+    def _discount_own_work(self, seconds: float) -> None:
+        self._working_since = None
+        self._patience.on_own_work(seconds)
+        if self._stream is not None:
+            self._stream.watchdog.give_up_at += seconds
+
+    def _reconnect(self) -> None:
+        """At once and without a warning, as nothing has gone wrong."""
+        self._backoff.hurry()
+        self._enter(WAITING)
 
     def _retry(self, complaint: str | None) -> None:
         if self._now >= self._patience.give_up_at:
@@ -280,6 +275,7 @@ class Link:
 
     def _finish(self) -> None:
         self.incarnation.handed_in = True
+        self._patience.on_progress(self._now)
         if self._settings.durable:
             self._effects.save = self.incarnation
         self._enter(FINISHED)
@@ -292,6 +288,10 @@ class Link:
             self._stream, self.sent, self.handled = None, 0, 0
         self.state = state
 
+    def _wake_by(self, time: float) -> None:
+        if time < self._effects.wake_at:
+            self._effects.wake_at = time
+
     def _note(self, level: int, text: str) -> None:
         self._effects.notices += (Notice(level, text),)
 
@@ -301,6 +301,7 @@ _HANDLERS: dict[type[steps.Input], Callable[[Link, Any], None]] = {
     steps.Connected: Link._on_connected,
     steps.Received: Link._on_received,
     steps.Written: Link._on_written,
+    steps.Draining: Link._on_draining,
     steps.Broken: Link._on_broken,
     steps.Saved: Link._on_saved,
 }

@@ -2,9 +2,9 @@
 
 import math
 
-# Closing gives up after this long without a word from the coordinator.
+# Closing gives up after this long without progress.
 CLOSE_PATIENCE_SECONDS = 1.5
-MAX_CLOSE_SECONDS = 9.0
+MAX_CLOSE_SECONDS = 300.0
 
 
 class Patience:
@@ -14,6 +14,7 @@ class Patience:
         self.give_up_at = math.inf
         self._seconds = 0.0
         self._at_the_latest = math.inf
+        self._has_connected = False
 
     @property
     def is_closing(self) -> bool:
@@ -21,10 +22,23 @@ class Patience:
 
     def begin(self, now: float, seconds: float) -> None:
         self._seconds, self._at_the_latest = seconds, now + MAX_CLOSE_SECONDS
-        self.give_up_at = min(now + seconds, self._at_the_latest)
+        self.give_up_at, self._has_connected = min(now + seconds, self._at_the_latest), False
 
-    def on_progress(self, now: float) -> None:
-        self.give_up_at = min(max(self.give_up_at, now + self._seconds), self._at_the_latest)
+    def on_connected(self, now: float) -> None:
+        """Only the first time is progress: a proxy with nothing behind it accepts every time."""
+        if not self._has_connected:
+            self._has_connected = True
+            self.on_progress(now)
+
+    def on_progress(self, now: float, at_least_seconds: float = 0.0) -> None:
+        self._put_off(now + max(self._seconds, at_least_seconds))
+
+    def on_own_work(self, seconds: float) -> None:
+        """The time that the site itself takes to save and to write is not the coordinator's."""
+        self._put_off(self.give_up_at + seconds)
 
     def give_up(self) -> None:
         self.give_up_at = self._at_the_latest = -math.inf
+
+    def _put_off(self, until: float) -> None:
+        self.give_up_at = min(max(self.give_up_at, until), self._at_the_latest)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from site_agent.core.backoff import Backoff
 from site_agent.core.handover import Handover
 from site_agent.core.incarnation import MAX_COUNTERS, Incarnation, Snapshot
-from site_agent.core.link import Link, LinkSettings
+from site_agent.core.link import Link
 from site_agent.core.patience import CLOSE_PATIENCE_SECONDS, Patience
+from site_agent.core.stream import LinkSettings
 from tallywire.protocols.coins import Chance
 
 
@@ -14,7 +15,7 @@ class SiteCore:
     """Decides all that a site does. The agent and both simulations run it.
 
     Events go into `live`. `link` and `handover` each have a connection of their own, and are driven
-    by their `step`. After `leave`, tick both.
+    by their `step`. After `leave` or `flush`, tick them.
     """
 
     def __init__(
@@ -48,13 +49,24 @@ class SiteCore:
         for backoff in self._backoffs:
             backoff.hurry()
 
+    def flush(self) -> int:
+        """Returns the value of `live.flushed` from which the coordinator has every total so far."""
+        self.live.flushes += 1
+        self.live.retry_refused()
+        self._backoffs[0].hurry()
+        return self.live.flushes
+
     def shortfall(self) -> str | None:
         """Says what the coordinator lacks of this process's totals, once it has stopped trying."""
         live, peer = self.live, self.settings.peer
-        if undelivered := live.undelivered:
-            events = "event was" if undelivered == 1 else "events were"
-            return f"{undelivered} {events} not delivered to {peer}"
-        # A count that was sent may not have been saved. Only the goodbye's answer says so.
-        if not live.handed_in and any(counter.half.total for counter in live.counters.values()):
-            return f"the final counts were not confirmed by {peer}"
-        return None
+        unsent, unconfirmed = live.shortfall()
+        if unsent:
+            more = f", which has not confirmed {unconfirmed} more" if unconfirmed else ""
+            events = "event was" if unsent == 1 else "events were"
+            return f"{unsent} {events} not delivered to {peer}{more}"
+        doubt = f"the final counts were not confirmed by {peer}"
+        if unconfirmed:
+            return f"{doubt}, so up to {unconfirmed} events may be missing"
+        # A total that it has confirmed may not have been saved. Only the goodbye's answer says so.
+        has_counted = any(counter.half.total for counter in live.counters.values())
+        return doubt if has_counted and not live.handed_in else None

@@ -27,7 +27,6 @@ class Connected(Input):
 @dataclass(slots=True)
 class Received(Input):
     messages: Sequence[Message]
-    has_room: bool | None = None  # As in Written, if the driver knows.
 
 
 @dataclass(slots=True)
@@ -35,6 +34,11 @@ class Written(Input):
     """Whether the connection can take more. Until it can, messages merge in the core."""
 
     has_room: bool
+
+
+@dataclass(slots=True)
+class Draining(Input):
+    """A proxy would like a new connection, and carries on with this one meanwhile."""
 
 
 @dataclass(slots=True)

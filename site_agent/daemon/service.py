@@ -36,7 +36,7 @@ def run(
     if not asyncio.run(serve_and_close()):
         mend = "--state-dir keeps such events for the next start"
         if agent.options.state_dir is not None:
-            mend = "they could not be saved either, so make room in the state folder"
+            mend = "they could not be saved either, so mend the fault that is logged above"
         raise TallywireError(f"the coordinator did not confirm the final counts; {mend}")
 
 

@@ -36,6 +36,12 @@ class AgentSlot:
         agent.start()
         return agent
 
+    def flush(self, timeout_seconds: float) -> bool:
+        _process.check_for_fork()
+        if self.agent.shared.is_interrupted():
+            return False  # A signal handler has cut into this thread's inc().
+        return (self.start() if self.agent.in_use else self.agent).flush(timeout_seconds)
+
     def close(self) -> None:
         _process.check_for_fork()
         if self.agent.shared.is_interrupted():

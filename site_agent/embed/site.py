@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import operator
+import threading
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +13,7 @@ from site_agent.embed.lifetime import AgentSlot
 from site_agent.runtime.agent import AgentOptions
 from site_agent.runtime.tickets import Tickets
 from tallywire.environment import site_arguments
+from tallywire.errors import UsageError
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import check_name
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
@@ -127,6 +129,14 @@ class Site:
                 self._counters.clear()
             counter = self._counters.setdefault(check_name(name), Counter(self._slot, name))
         return counter
+
+    def flush(self, timeout: float = 2.0) -> bool:
+        """Sends the exact totals now, and says whether the coordinator had them all in time."""
+        if not isinstance(timeout, numbers.Real):
+            raise TypeError(f"the timeout is a {type(timeout).__name__}; give a number of seconds")
+        if not timeout >= 0:
+            raise UsageError(f"the timeout is {timeout!r}; give a number of seconds from 0")
+        return self._slot.flush(min(float(timeout), threading.TIMEOUT_MAX))
 
     def close(self) -> None:
         """Hands in the final counts. Without a coordinator, it gives up within two seconds."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from site_agent.core.incarnation import MAX_COUNTERS, Incarnation, Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
 from site_agent.core.site import SiteCore
 from site_agent.core.steps import Steppable
+from site_agent.core.stream import LinkSettings
 from site_agent.runtime.link_thread import LinkThread
 from site_agent.runtime.saver import Saver
 from site_agent.runtime.shared_core import SharedCore
@@ -73,7 +73,8 @@ class _Job:
 class Agent:
     """Runs a site's core: a thread for each link, and one that saves.
 
-    Any thread may call it, and only `close` waits for the network. It is also the sources' Sink.
+    Any thread may call it, and only `flush` and `close` wait for the network. It is also the
+    sources' Sink.
     """
 
     def __init__(self, options: AgentOptions) -> None:
@@ -102,6 +103,7 @@ class Agent:
         self._stopped = False
         self._closing = threading.RLock()
         self._complete = True
+        self._warned_of_version = False
 
     @property
     def fault(self) -> str | None:
@@ -141,6 +143,29 @@ class Agent:
 
     def save(self) -> bool:
         return self._save(self.shared.core.live)
+
+    def flush(self, timeout_seconds: float) -> bool:
+        """Says whether the coordinator has every total so far."""
+        with self.shared as core:
+            if not core.live.counters:
+                return True
+            number = core.flush()
+        self._wake_links()
+
+        def is_done(core: SiteCore) -> bool:
+            live = core.live
+            return live.flushed >= number or (live.handed_in and not live.refused)
+
+        def is_over(core: SiteCore) -> bool:
+            return is_done(core) or core.link.lacks_checkpoints or self._stopped
+
+        self.shared.wait(is_over, timeout_seconds)
+        with self.shared as core:
+            done, is_old = is_done(core), core.link.lacks_checkpoints
+        if is_old and not self._warned_of_version:
+            self._warned_of_version = True
+            log.warning("%s is too old for flush(); upgrade it", core.settings.peer)
+        return done
 
     def leave(self, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> None:
         """Starts to hand in the final counts."""

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import threading
+from collections import deque
 from collections.abc import Callable
 from time import monotonic, sleep
 
@@ -21,7 +22,6 @@ from tallywire.wire.v1 import site_pb2
 
 log = logging.getLogger("tallywire.site")
 
-ACCEPTANCE_SECONDS = 1.0
 # Where the process has run out of file descriptors, so that nothing can wake the thread.
 BLIND_WAIT_SECONDS = 0.1
 
@@ -49,7 +49,7 @@ class LinkThread:
         self._waiter: Waiter | None = None
         self._connection: Connection | None = None
         self._call: Call | None = None
-        self._failure: Exception | None = None  # One that came behind the last messages.
+        self._inputs: deque[steps.Input] = deque()  # What one read has brought.
 
     def run(self) -> None:
         """Returns when the link has finished."""
@@ -89,19 +89,20 @@ class LinkThread:
         if effects.hang_up:
             if self._connection is not None:
                 self._connection.close()
-            self._connection = self._call = self._failure = None
+            self._connection = self._call = None
+            self._inputs.clear()
         if effects.save is not None:
             return steps.Saved(self._save(effects.save))
         if effects.dial:
             return self._dial()
-        if self._failure is not None:
-            raise self._failure
         if self._call is None:
             return self._pause(effects.wake_at - monotonic())
-        if effects.send:
+        if effects.send and not (self._inputs and isinstance(self._inputs[-1], steps.Broken)):
             self._call.write(codec.encode(effects.send))
             return steps.Written(self._call.has_room)
-        return self._listen(self._call, effects.wake_at - monotonic())
+        if not self._inputs:
+            self._listen(self._call, effects.wake_at - monotonic())
+        return self._inputs.popleft() if self._inputs else steps.Tick()
 
     def _dial(self) -> steps.Input:
         self.is_dialing = True
@@ -110,7 +111,6 @@ class LinkThread:
             self._connection = Connection(self._waiter, self.fork_lock)
             self._call = Call(self._connection, ACCEPTED_HEADER)
             self._call.open(self._address, self._security, _PATH)
-            _await_acceptance(self._call)
         finally:
             self.is_dialing = False
         return steps.Connected()
@@ -127,19 +127,22 @@ class LinkThread:
                 self._waiter.wait(seconds)
         return steps.Tick()
 
-    def _listen(self, call: Call, seconds: float) -> steps.Input:
+    def _listen(self, call: Call, seconds: float) -> None:
         messages: list[Message] = []
-        had_room = call.has_room
+        had_room, was_draining, failure = call.has_room, call.draining, None
         try:
             for frame in call.exchange(seconds):
                 messages += codec.decode("down", frame)
         except Exception as error:
-            if not messages:
-                raise
-            self._failure = error
+            failure = steps.Broken(self._complaint(error))
+        if call.draining != was_draining:
+            self._inputs.append(steps.Draining())
+        if call.has_room != had_room:
+            self._inputs.append(steps.Written(call.has_room))
         if messages:
-            return steps.Received(messages, call.has_room)
-        return steps.Tick() if call.has_room == had_room else steps.Written(call.has_room)
+            self._inputs.append(steps.Received(messages))
+        if failure:
+            self._inputs.append(failure)
 
     def _complaint(self, error: Exception) -> str:
         peer = self._shared.core.settings.peer
@@ -151,16 +154,3 @@ class LinkThread:
         if isinstance(error, PeerError):
             return f"cannot follow {peer}: {error}"
         return str(error) if isinstance(error, TallywireError) else repr(error)
-
-
-def _await_acceptance(call: Call) -> None:
-    """So that nothing is sent, or counted as sent, on a call that will be refused.
-
-    Not for long, as a proxy may keep the acceptance back until the first message of the answer.
-    """
-    deadline = math.inf
-    while not call.accepted and monotonic() < deadline:
-        if any(True for _ in call.exchange(deadline - monotonic())):
-            raise PeerError("it spoke before the site did")
-        if call.heard:
-            deadline = min(deadline, monotonic() + ACCEPTANCE_SECONDS)

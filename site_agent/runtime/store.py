@@ -31,7 +31,22 @@ _FORMAT_1 = """
         checksum INTEGER NOT NULL
     ) WITHOUT ROWID
 """
-FORMAT = Format("site", 0x54575331, migrations=(_FORMAT_1,))
+# Adds the census of the previous run.
+_FORMAT_2 = """
+    ALTER TABLE incarnations RENAME TO incarnations_1;
+    CREATE TABLE incarnations (
+        incarnation TEXT PRIMARY KEY,
+        previous_run TEXT NOT NULL,
+        previous_sites TEXT NOT NULL,
+        previous_incomplete INTEGER NOT NULL,
+        checksum INTEGER NOT NULL
+    );
+    INSERT INTO incarnations
+        SELECT incarnation, previous_run, '0', 0, checksum(incarnation, previous_run, '0', 0)
+        FROM incarnations_1 ORDER BY rowid;
+    DROP TABLE incarnations_1
+"""
+FORMAT = Format("site", 0x54575331, migrations=(_FORMAT_1, _FORMAT_2))
 
 
 def _blob(text: str) -> bytes:
@@ -83,7 +98,10 @@ class SiteStore:
     def _write_snapshot(self, db: sqlite3.Connection, snapshot: Snapshot) -> None:
         name, totals = snapshot.incarnation, snapshot.totals
         old = self._saved[name].totals if name in self._saved else {}
-        replace_rows(db, "incarnations", [sealed(name, str(snapshot.previous_run))])
+        sites, incomplete = snapshot.census
+        # As text, since they can pass SQLite's 63 bits.
+        row = sealed(name, str(snapshot.previous_run), str(sites), int(incomplete))
+        replace_rows(db, "incarnations", [row])
         db.executemany(
             "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
             [(name, counter) for counter in old.keys() - totals.keys()],
@@ -102,7 +120,10 @@ class SiteStore:
     def _load(self) -> tuple[list[Snapshot], dict[str, str]]:
         with self.folder.reading() as db:
             rows = unsealed(db.execute("SELECT * FROM incarnations ORDER BY rowid"))
-            snapshots = {name: Snapshot(name, int(run)) for name, run in rows}
+            snapshots = {
+                name: Snapshot(name, int(run), {}, (int(sites), bool(incomplete)))
+                for name, run, sites, incomplete in rows
+            }
             for name, counter, generation, total in unsealed(db.execute("SELECT * FROM totals")):
                 if name not in snapshots:
                     raise ValueError("a total belongs to no incarnation")

@@ -7,7 +7,6 @@ once Python refuses new threads at exit.
 
 import struct
 from collections.abc import Iterable, Iterator
-from time import monotonic
 from typing import Any
 from urllib.parse import unquote
 
@@ -27,9 +26,6 @@ from tallywire.wire.address import Address
 from tallywire.wire.security import Security
 
 MAX_MESSAGE_BYTES = 1 << 20
-# Longer than the coordinator's interval, so that only one side pays for keepalives.
-PING_SECONDS = 12.0
-PING_TIMEOUT_SECONDS = 4.0
 
 _PREFIX = struct.Struct(">BI")  # Whether a message is compressed, and its length.
 _OK, _CANCELLED, _UNIMPLEMENTED, _UNAVAILABLE = "0", "1", "12", "14"
@@ -55,7 +51,10 @@ class _LiteralEncoder(hpack.Encoder):
 
 
 class Call:
-    """Raises OSError when the connection fails, and PeerError when the peer breaks the rules."""
+    """Raises OSError when the connection fails, and PeerError when the peer breaks the rules.
+
+    It does not notice a peer that is merely silent.
+    """
 
     def __init__(self, connection: Connection, proof: str) -> None:
         """`proof` is a header that only the right service answers with."""
@@ -70,8 +69,6 @@ class Call:
         self._initial_window = WINDOW_BYTES
         self._unsent = bytearray()
         self._unread = bytearray()
-        self._silent_at = 0.0  # When to ping, or to give up if a ping is out.
-        self._pinged = True  # The opening of HTTP/2 asks for an answer, as a ping does.
 
     @property
     def has_room(self) -> bool:
@@ -99,7 +96,6 @@ class Call:
         self._headers = [(name.encode(), value.encode()) for name, value in headers]
         self._http.send_headers(self._flow.stream, self._headers)
         self._connection.open(address, security, self._http.data_to_send())
-        self._silent_at = monotonic() + PING_TIMEOUT_SECONDS
 
     def write(self, messages: Iterable[bytes]) -> None:
         for message in messages:
@@ -113,12 +109,8 @@ class Call:
                 self._flush()
                 if self.has_room:
                     seconds = 0  # More may have gathered meanwhile.
-            data = self._connection.receive(min(seconds, self._silent_at - monotonic()))
-            if data:
-                self._silent_at, self._pinged = monotonic() + PING_SECONDS, False
+            if data := self._connection.receive(seconds):
                 yield from self._on_data(data)
-            elif monotonic() >= self._silent_at:
-                self._ping()
         except h2.exceptions.ProtocolError:
             if self.heard:
                 raise ConnectionResetError from None
@@ -132,13 +124,6 @@ class Call:
             if not (frame := self._flow.frame(self._unsent, self._initial_window)):
                 return
             connection.send(frame)
-
-    def _ping(self) -> None:
-        if self._pinged:
-            raise TimeoutError
-        self._http.ping(bytes(8))
-        self._connection.send(self._http.data_to_send())
-        self._silent_at, self._pinged = monotonic() + PING_TIMEOUT_SECONDS, True
 
     def _on_data(self, data: bytes) -> Iterator[bytes]:
         for is_of_stream, part in self._flow.receive(data):

@@ -16,6 +16,7 @@ COMMANDS = {
     "get": "tallywire.cli.reading",
     "watch": "tallywire.cli.reading",
     "delete": "tallywire.cli.reading",
+    "write-off": "tallywire.cli.reading",
     "demo": "adversary.demo",
     "attack": "adversary.commands",
     "replay": "adversary.commands",
@@ -28,7 +29,8 @@ _IMAGE_VARIABLES = {"TALLYWIRE_LISTEN", "TALLYWIRE_HTTP"}
 
 
 def _load(name: str) -> click.Command:
-    command: click.Command = getattr(importlib.import_module(COMMANDS[name]), name)
+    module = importlib.import_module(COMMANDS[name])
+    command: click.Command = getattr(module, name.replace("-", "_"))
     return command
 
 

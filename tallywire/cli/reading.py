@@ -1,4 +1,4 @@
-"""The commands `get`, `watch` and `delete`."""
+"""The commands `get`, `watch`, `delete` and `write-off`."""
 
 import json
 import os
@@ -31,6 +31,8 @@ def _show(reading: Reading, as_json: bool) -> None:
         click.echo(json.dumps(reading_fields(reading)))
         return
     accuracy = "exact" if reading.exact else f"{reading.low:,} to {reading.high:,}"
+    if not reading.bounded:
+        accuracy = f"at least {reading.low:,}"
     sites = f"{reading.sites} site{'' if reading.sites == 1 else 's'}"
     if reading.stale_sites or reading.lost_sites:
         sites += f", {reading.stale_sites} stale, {reading.lost_sites} lost"
@@ -40,10 +42,15 @@ def _show(reading: Reading, as_json: bool) -> None:
 def _why_inexact(readings: list[Reading]) -> str:
     first = readings[0]
     others = f" (and {len(readings) - 1} more)" if len(readings) > 1 else ""
-    cause = "not every site has answered yet; try again in a few seconds"
+    cause = (
+        "a site has yet to answer, or the coordinator has restarted without some totals; "
+        "try again in a few seconds, and if it lasts, accept the loss with `tallywire write-off`"
+    )
     if first.stale_sites or first.lost_sites:
         missing = f"{first.stale_sites} stale, {first.lost_sites} lost"
         cause = f"it holds the last estimates of sites that did not answer ({missing})"
+        if first.lost_sites:
+            cause += "; `tallywire write-off` accepts the loss of the lost ones"
     return f"{printable(first.counter)}{others} is not exact: {cause}"
 
 
@@ -101,3 +108,25 @@ def delete(counter: str, coordinator: Address, security: Security) -> None:
     """Removes COUNTER for good. Later events start it again from zero."""
     with client_for(coordinator, security) as client:
         client.delete(counter)
+
+
+@click.command("write-off")
+@click.argument("counter", required=False)
+@coordinator_option
+@connect_options
+def write_off(counter: str | None, coordinator: Address, security: Security) -> None:
+    """Accepts what COUNTER, or every counter, lacks for good.
+
+    That is the unreported events of lost sites, and totals that a restart has forgotten. Readings
+    can then be exact again.
+    """
+    with client_for(coordinator, security) as client:
+        client.write_off(counter)
+        readings = client.list() if counter is None else [client.get(counter)]
+    if waiting := [reading for reading in readings if reading.stale_sites]:
+        others = f" (and {len(waiting) - 1} more)" if len(waiting) > 1 else ""
+        click.echo(
+            f"warning: {printable(waiting[0].counter)}{others} still has stale sites, which may "
+            "return; write off again once they are lost, after the coordinator's --lost-after",
+            err=True,
+        )

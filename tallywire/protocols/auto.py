@@ -106,6 +106,12 @@ class AutoCoordinator(LeanCoordinator):
             self.progress = max(self.progress, 1)
         return outgoing
 
+    def on_checkpoint(self, account: Account) -> list[Outgoing]:
+        if self._sampling:
+            return []
+        self._deterministic.on_checkpoint(account)
+        return self.on_count(account)
+
     def on_count(self, account: Account) -> list[Outgoing]:
         if self._sampling:
             return super().on_count(account)

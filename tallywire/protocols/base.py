@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from tallywire.errors import PeerError
 from tallywire.messages import (
     MAX_TOTAL,
+    Checkpoint,
     CountRequest,
     ExactCount,
     ExactRequest,
@@ -63,6 +64,9 @@ class SiteHalf(OfflineHalf):
         self.outbox.append(ExactCount(self.counter_id, self.total))
         self.restart()
 
+    def checkpoint(self) -> None:
+        self.outbox.append(Checkpoint(self.counter_id, self.total))
+
     def restart(self) -> None:
         """The coordinator is about to replace its estimate by the total as it stands."""
 
@@ -96,6 +100,13 @@ class CoordinatorHalf(ABC):
 
     def on_count(self, account: Account) -> list[Outgoing]:
         """An account's estimate has been replaced by its count, outside any collection."""
+        return []
+
+    def on_checkpoint(self, account: Account) -> list[Outgoing]:
+        """An account's known total has been raised by a checkpoint.
+
+        A sampled estimate has to stay: whoever makes the events would choose which are replaced.
+        """
         return []
 
     def count_requests(self, accounts: list[Account]) -> list[Outgoing]:

@@ -46,6 +46,11 @@ class DeterministicSite(SiteHalf):
             report_total(self, self.total)
             _, self._covered = band(estimate_after(self.total, self._epsilon), self._epsilon)
 
+    def checkpoint(self) -> None:
+        super().checkpoint()
+        # The coordinator takes it as a count. The old threshold would then allow twice the error.
+        self.restart()
+
     def restart(self) -> None:
         _, self._covered = band(self.total, self._epsilon)
 
@@ -58,6 +63,10 @@ class DeterministicCoordinator(CoordinatorHalf):
             raise unexpected(message)
         self.books.learn(account, message.total)
         self.books.set(account, estimate_after(message.total, self.settings.epsilon))
+        return self.on_count(account)
+
+    def on_checkpoint(self, account: Account) -> list[Outgoing]:
+        self.books.set(account, account.known)
         return self.on_count(account)
 
     def on_count(self, account: Account) -> list[Outgoing]:

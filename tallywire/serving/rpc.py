@@ -85,7 +85,10 @@ def denial(
             "the read token cannot do this; use the write token",
         )
     fault = "the token is wrong" if header else "a token is needed"
-    return grpc.StatusCode.UNAUTHENTICATED, f"{fault}; give the one in its --token-file"
+    return (
+        grpc.StatusCode.UNAUTHENTICATED,
+        f"{fault}; give the coordinator's, in --token-file or TALLYWIRE_TOKEN",
+    )
 
 
 def bind(server: Any, address: Address, security: Security) -> Address:

@@ -109,10 +109,13 @@ class StateFolder:
             with self._db:
                 yield self._db
         except sqlite3.Error as error:
-            raise TallywireError(
-                f"cannot save to the state folder {self.path}: {error}; "
-                "free some space, or repair it"
-            ) from None
+            code = getattr(error, "sqlite_errorname", "")
+            cause = f"{error}; free some space, or repair it"
+            if code.startswith("SQLITE_BUSY"):
+                cause = f"another program has {FILE_NAME} locked; end that program"
+            elif code == "SQLITE_READONLY_DBMOVED":
+                cause = f"{FILE_NAME} has been moved or removed; put it back"
+            raise TallywireError(f"cannot save to the state folder {self.path}: {cause}") from None
 
     def close(self) -> None:
         self._db.close()

@@ -107,7 +107,9 @@ def explain(
     if code == grpc.StatusCode.DEADLINE_EXCEEDED:
         return UnreachableError(f"{who} did not answer in time; check that it is running")
     if code == grpc.StatusCode.UNIMPLEMENTED:
-        return TallywireError(f"{who} does not serve this call; check the address, and --lab")
+        return TallywireError(
+            f"{who} does not serve this call; check the address, its version, and --lab"
+        )
     if code == grpc.StatusCode.CANCELLED or _STREAM_RESET.match(text):
         return UnreachableError(f"the connection to {who} was closed")
     return TallywireError(f"{who} refused: {details}")

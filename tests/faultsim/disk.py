@@ -11,6 +11,7 @@ class Disk:
     def __init__(self):
         self.owner = None
         self.has_evicted = False
+        self.history = "new"
         self.counters, self.deletions, self.sites = {}, {}, {}
 
 
@@ -25,7 +26,9 @@ class SimulatedStore:
         disk = self._owned()
         deletions, counters = list(disk.deletions.values()), list(disk.counters.values())
         active = list(map(self._current, self._in_state("active")))
-        return Records(deletions, counters, active, len(self._in_state("lost")))
+        retired = len(active) < len(disk.sites)
+        figures = {"lost_sites": self._lost_sites(), "has_retired": retired}
+        return Records(deletions, counters, active, disk.history, **figures)
 
     async def find(self, incarnations, timeout_seconds):
         disk = self._owned()
@@ -35,6 +38,10 @@ class SimulatedStore:
 
     async def save(self, changes, timeout_seconds):
         disk = self._owned()
+        disk.history = changes.history
+        for site in self._in_state("lost"):
+            losses = site.losses - changes.write_offs
+            disk.sites[site.incarnation] = dataclasses.replace(site, losses=losses)
         for deletion in changes.deletions:
             disk.counters.pop(deletion.generation, None)
             disk.deletions.pop(deletion.name, None)
@@ -50,6 +57,7 @@ class SimulatedStore:
                 for oldest in self._in_state(site.state)[: -self._max_retired_sites]:
                     del disk.sites[oldest.incarnation]
                     disk.has_evicted = True
+        return self._lost_sites()
 
     async def close(self):
         if self._disk.owner is self:
@@ -59,6 +67,9 @@ class SimulatedStore:
         if self._disk.owner is not self:
             raise DeposedError("the disk is another's")
         return self._disk
+
+    def _lost_sites(self):
+        return sum(bool(site.losses) for site in self._disk.sites.values())
 
     def _current(self, site):
         totals = {g: total for g, total in site.totals.items() if g in self._disk.counters}

@@ -1,8 +1,8 @@
 """A machine with a disk, on which site processes follow one another."""
 
 from site_agent.core.incarnation import Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import LinkSettings
 from site_agent.runtime.saver import SAVE_SECONDS
 from tallywire.messages import TOTAL_MESSAGES
 from tallywire.protocols.coins import Chance

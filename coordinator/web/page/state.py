@@ -106,6 +106,7 @@ class PageState:
             "high": str(last.high),
             "true_count": None if last.true_count is None else str(last.true_count),
             "exact": reading.exact and last.low == last.high,
+            "bounded": reading.bounded,
             "stale_sites": reading.stale_sites,
             "lost_sites": reading.lost_sites,
             "step": counter.step,

@@ -14,7 +14,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ctallywire/wire/v1/read.proto\x12\x11tallywire.wire.v1\"\x8e\x01\n\x07Reading\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\x12\x10\n\x08\x65stimate\x18\x02 \x01(\x04\x12\x0b\n\x03low\x18\x03 \x01(\x04\x12\x0c\n\x04high\x18\x04 \x01(\x04\x12\r\n\x05\x65xact\x18\x05 \x01(\x08\x12\r\n\x05sites\x18\x06 \x01(\r\x12\x13\n\x0bstale_sites\x18\x07 \x01(\r\x12\x12\n\nlost_sites\x18\x08 \x01(\r\",\n\nGetRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\x12\r\n\x05\x65xact\x18\x02 \x01(\x08\":\n\x0bGetResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\"\x1c\n\x0bListRequest\x12\r\n\x05\x65xact\x18\x01 \x01(\x08\"<\n\x0cListResponse\x12,\n\x08readings\x18\x01 \x03(\x0b\x32\x1a.tallywire.wire.v1.Reading\"\x1f\n\x0cWatchRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"<\n\rWatchResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\" \n\rFollowRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"=\n\x0e\x46ollowResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\" \n\rDeleteRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"\x10\n\x0e\x44\x65leteResponse2\xbf\x02\n\x0bReadService\x12\x44\n\x03Get\x12\x1d.tallywire.wire.v1.GetRequest\x1a\x1e.tallywire.wire.v1.GetResponse\x12I\n\x04List\x12\x1e.tallywire.wire.v1.ListRequest\x1a\x1f.tallywire.wire.v1.ListResponse0\x01\x12L\n\x05Watch\x12\x1f.tallywire.wire.v1.WatchRequest\x1a .tallywire.wire.v1.WatchResponse0\x01\x12Q\n\x06\x46ollow\x12 .tallywire.wire.v1.FollowRequest\x1a!.tallywire.wire.v1.FollowResponse(\x01\x30\x01\x32]\n\x0c\x41\x64minService\x12M\n\x06\x44\x65lete\x12 .tallywire.wire.v1.DeleteRequest\x1a!.tallywire.wire.v1.DeleteResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1ctallywire/wire/v1/read.proto\x12\x11tallywire.wire.v1\"\xb0\x01\n\x07Reading\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\x12\x10\n\x08\x65stimate\x18\x02 \x01(\x04\x12\x0b\n\x03low\x18\x03 \x01(\x04\x12\x0c\n\x04high\x18\x04 \x01(\x04\x12\r\n\x05\x65xact\x18\x05 \x01(\x08\x12\r\n\x05sites\x18\x06 \x01(\r\x12\x13\n\x0bstale_sites\x18\x07 \x01(\r\x12\x12\n\nlost_sites\x18\x08 \x01(\r\x12\x14\n\x07\x62ounded\x18\t \x01(\x08H\x00\x88\x01\x01\x42\n\n\x08_bounded\",\n\nGetRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\x12\r\n\x05\x65xact\x18\x02 \x01(\x08\":\n\x0bGetResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\"\x1c\n\x0bListRequest\x12\r\n\x05\x65xact\x18\x01 \x01(\x08\"<\n\x0cListResponse\x12,\n\x08readings\x18\x01 \x03(\x0b\x32\x1a.tallywire.wire.v1.Reading\"\x1f\n\x0cWatchRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"<\n\rWatchResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\" \n\rFollowRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"=\n\x0e\x46ollowResponse\x12+\n\x07reading\x18\x01 \x01(\x0b\x32\x1a.tallywire.wire.v1.Reading\" \n\rDeleteRequest\x12\x0f\n\x07\x63ounter\x18\x01 \x01(\t\"\x10\n\x0e\x44\x65leteResponse\"3\n\x0fWriteOffRequest\x12\x14\n\x07\x63ounter\x18\x01 \x01(\tH\x00\x88\x01\x01\x42\n\n\x08_counter\"\x12\n\x10WriteOffResponse2\xbf\x02\n\x0bReadService\x12\x44\n\x03Get\x12\x1d.tallywire.wire.v1.GetRequest\x1a\x1e.tallywire.wire.v1.GetResponse\x12I\n\x04List\x12\x1e.tallywire.wire.v1.ListRequest\x1a\x1f.tallywire.wire.v1.ListResponse0\x01\x12L\n\x05Watch\x12\x1f.tallywire.wire.v1.WatchRequest\x1a .tallywire.wire.v1.WatchResponse0\x01\x12Q\n\x06\x46ollow\x12 .tallywire.wire.v1.FollowRequest\x1a!.tallywire.wire.v1.FollowResponse(\x01\x30\x01\x32\xb2\x01\n\x0c\x41\x64minService\x12M\n\x06\x44\x65lete\x12 .tallywire.wire.v1.DeleteRequest\x1a!.tallywire.wire.v1.DeleteResponse\x12S\n\x08WriteOff\x12\".tallywire.wire.v1.WriteOffRequest\x1a#.tallywire.wire.v1.WriteOffResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -22,29 +22,33 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'tallywire.wire.v1.read_pb2'
 if _descriptor._USE_C_DESCRIPTORS == False:
   DESCRIPTOR._options = None
   _globals['_READING']._serialized_start=52
-  _globals['_READING']._serialized_end=194
-  _globals['_GETREQUEST']._serialized_start=196
-  _globals['_GETREQUEST']._serialized_end=240
-  _globals['_GETRESPONSE']._serialized_start=242
-  _globals['_GETRESPONSE']._serialized_end=300
-  _globals['_LISTREQUEST']._serialized_start=302
-  _globals['_LISTREQUEST']._serialized_end=330
-  _globals['_LISTRESPONSE']._serialized_start=332
-  _globals['_LISTRESPONSE']._serialized_end=392
-  _globals['_WATCHREQUEST']._serialized_start=394
-  _globals['_WATCHREQUEST']._serialized_end=425
-  _globals['_WATCHRESPONSE']._serialized_start=427
-  _globals['_WATCHRESPONSE']._serialized_end=487
-  _globals['_FOLLOWREQUEST']._serialized_start=489
-  _globals['_FOLLOWREQUEST']._serialized_end=521
-  _globals['_FOLLOWRESPONSE']._serialized_start=523
-  _globals['_FOLLOWRESPONSE']._serialized_end=584
-  _globals['_DELETEREQUEST']._serialized_start=586
-  _globals['_DELETEREQUEST']._serialized_end=618
-  _globals['_DELETERESPONSE']._serialized_start=620
-  _globals['_DELETERESPONSE']._serialized_end=636
-  _globals['_READSERVICE']._serialized_start=639
-  _globals['_READSERVICE']._serialized_end=958
-  _globals['_ADMINSERVICE']._serialized_start=960
-  _globals['_ADMINSERVICE']._serialized_end=1053
+  _globals['_READING']._serialized_end=228
+  _globals['_GETREQUEST']._serialized_start=230
+  _globals['_GETREQUEST']._serialized_end=274
+  _globals['_GETRESPONSE']._serialized_start=276
+  _globals['_GETRESPONSE']._serialized_end=334
+  _globals['_LISTREQUEST']._serialized_start=336
+  _globals['_LISTREQUEST']._serialized_end=364
+  _globals['_LISTRESPONSE']._serialized_start=366
+  _globals['_LISTRESPONSE']._serialized_end=426
+  _globals['_WATCHREQUEST']._serialized_start=428
+  _globals['_WATCHREQUEST']._serialized_end=459
+  _globals['_WATCHRESPONSE']._serialized_start=461
+  _globals['_WATCHRESPONSE']._serialized_end=521
+  _globals['_FOLLOWREQUEST']._serialized_start=523
+  _globals['_FOLLOWREQUEST']._serialized_end=555
+  _globals['_FOLLOWRESPONSE']._serialized_start=557
+  _globals['_FOLLOWRESPONSE']._serialized_end=618
+  _globals['_DELETEREQUEST']._serialized_start=620
+  _globals['_DELETEREQUEST']._serialized_end=652
+  _globals['_DELETERESPONSE']._serialized_start=654
+  _globals['_DELETERESPONSE']._serialized_end=670
+  _globals['_WRITEOFFREQUEST']._serialized_start=672
+  _globals['_WRITEOFFREQUEST']._serialized_end=723
+  _globals['_WRITEOFFRESPONSE']._serialized_start=725
+  _globals['_WRITEOFFRESPONSE']._serialized_end=743
+  _globals['_READSERVICE']._serialized_start=746
+  _globals['_READSERVICE']._serialized_end=1065
+  _globals['_ADMINSERVICE']._serialized_start=1068
+  _globals['_ADMINSERVICE']._serialized_end=1246
 # @@protoc_insertion_point(module_scope)

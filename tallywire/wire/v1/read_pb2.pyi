@@ -6,7 +6,7 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Reading(_message.Message):
-    __slots__ = ("counter", "estimate", "low", "high", "exact", "sites", "stale_sites", "lost_sites")
+    __slots__ = ("counter", "estimate", "low", "high", "exact", "sites", "stale_sites", "lost_sites", "bounded")
     COUNTER_FIELD_NUMBER: _ClassVar[int]
     ESTIMATE_FIELD_NUMBER: _ClassVar[int]
     LOW_FIELD_NUMBER: _ClassVar[int]
@@ -15,6 +15,7 @@ class Reading(_message.Message):
     SITES_FIELD_NUMBER: _ClassVar[int]
     STALE_SITES_FIELD_NUMBER: _ClassVar[int]
     LOST_SITES_FIELD_NUMBER: _ClassVar[int]
+    BOUNDED_FIELD_NUMBER: _ClassVar[int]
     counter: str
     estimate: int
     low: int
@@ -23,7 +24,8 @@ class Reading(_message.Message):
     sites: int
     stale_sites: int
     lost_sites: int
-    def __init__(self, counter: _Optional[str] = ..., estimate: _Optional[int] = ..., low: _Optional[int] = ..., high: _Optional[int] = ..., exact: bool = ..., sites: _Optional[int] = ..., stale_sites: _Optional[int] = ..., lost_sites: _Optional[int] = ...) -> None: ...
+    bounded: bool
+    def __init__(self, counter: _Optional[str] = ..., estimate: _Optional[int] = ..., low: _Optional[int] = ..., high: _Optional[int] = ..., exact: bool = ..., sites: _Optional[int] = ..., stale_sites: _Optional[int] = ..., lost_sites: _Optional[int] = ..., bounded: bool = ...) -> None: ...
 
 class GetRequest(_message.Message):
     __slots__ = ("counter", "exact")
@@ -82,5 +84,15 @@ class DeleteRequest(_message.Message):
     def __init__(self, counter: _Optional[str] = ...) -> None: ...
 
 class DeleteResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class WriteOffRequest(_message.Message):
+    __slots__ = ("counter",)
+    COUNTER_FIELD_NUMBER: _ClassVar[int]
+    counter: str
+    def __init__(self, counter: _Optional[str] = ...) -> None: ...
+
+class WriteOffResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

@@ -18,11 +18,12 @@ class LinkResponse(_message.Message):
     def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request")
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving")
     REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
     REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
     REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
     DOUBLING_NOTIFY_FIELD_NUMBER: _ClassVar[int]
+    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     OPEN_FIELD_NUMBER: _ClassVar[int]
     OPENING_COUNT_FIELD_NUMBER: _ClassVar[int]
@@ -31,10 +32,12 @@ class Up(_message.Message):
     FINAL_COUNT_FIELD_NUMBER: _ClassVar[int]
     GOODBYE_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_REQUEST_FIELD_NUMBER: _ClassVar[int]
+    MOVING_FIELD_NUMBER: _ClassVar[int]
     report_sample: ReportSample
     report_count: ReportCount
     report_total: ReportTotal
     doubling_notify: DoublingNotify
+    checkpoint: Checkpoint
     hello: Hello
     open: Open
     opening_count: OpeningCount
@@ -43,10 +46,11 @@ class Up(_message.Message):
     final_count: FinalCount
     goodbye: Goodbye
     receipt_request: ReceiptRequest
-    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ...) -> None: ...
+    moving: Moving
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ...) -> None: ...
 
 class Down(_message.Message):
-    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt")
+    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census")
     COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     BROADCAST_FIELD_NUMBER: _ClassVar[int]
     WELCOME_FIELD_NUMBER: _ClassVar[int]
@@ -57,6 +61,8 @@ class Down(_message.Message):
     FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
     FAREWELL_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_FIELD_NUMBER: _ClassVar[int]
+    BUSY_FIELD_NUMBER: _ClassVar[int]
+    CENSUS_FIELD_NUMBER: _ClassVar[int]
     count_request: CountRequest
     broadcast: Broadcast
     welcome: Welcome
@@ -67,7 +73,9 @@ class Down(_message.Message):
     forgotten: Forgotten
     farewell: Farewell
     receipt: Receipt
-    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ...) -> None: ...
+    busy: Busy
+    census: Census
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ...) -> None: ...
 
 class ReportSample(_message.Message):
     __slots__ = ("counter_id", "extra", "exponent_change")
@@ -122,7 +130,7 @@ class DoublingNotify(_message.Message):
     def __init__(self, counter_id: _Optional[int] = ..., exponent: _Optional[int] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address", "features")
+    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address", "features", "previous_sites", "previous_incomplete")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
@@ -130,6 +138,8 @@ class Hello(_message.Message):
     HANDOVER_FIELD_NUMBER: _ClassVar[int]
     LAB_ADDRESS_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_SITES_FIELD_NUMBER: _ClassVar[int]
+    PREVIOUS_INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
     version: int
     incarnation: str
     name: str
@@ -137,21 +147,27 @@ class Hello(_message.Message):
     handover: bool
     lab_address: str
     features: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
+    previous_sites: int
+    previous_incomplete: bool
+    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ..., previous_sites: _Optional[int] = ..., previous_incomplete: bool = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "protocol", "epsilon", "p_grid", "features")
+    __slots__ = ("run", "protocol", "epsilon", "p_grid", "features", "sites", "incomplete")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
     P_GRID_FIELD_NUMBER: _ClassVar[int]
     FEATURES_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
     run: int
     protocol: str
     epsilon: float
     p_grid: int
     features: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ...) -> None: ...
+    sites: int
+    incomplete: bool
+    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ..., sites: _Optional[int] = ..., incomplete: bool = ...) -> None: ...
 
 class Forgotten(_message.Message):
     __slots__ = ()
@@ -222,6 +238,30 @@ class Closed(_message.Message):
     COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
     counter_id: int
     def __init__(self, counter_id: _Optional[int] = ...) -> None: ...
+
+class Checkpoint(_message.Message):
+    __slots__ = ("counter_id", "total")
+    COUNTER_ID_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    counter_id: int
+    total: int
+    def __init__(self, counter_id: _Optional[int] = ..., total: _Optional[int] = ...) -> None: ...
+
+class Moving(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Busy(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Census(_message.Message):
+    __slots__ = ("sites", "incomplete")
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
+    sites: int
+    incomplete: bool
+    def __init__(self, sites: _Optional[int] = ..., incomplete: bool = ...) -> None: ...
 
 class ReceiptRequest(_message.Message):
     __slots__ = ()

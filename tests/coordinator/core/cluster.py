@@ -16,8 +16,8 @@ from coordinator.storage.memory import MemoryStore, at_once
 from coordinator.storage.sqlite import SqliteStore
 from site_agent.core import steps as site_steps
 from site_agent.core.incarnation import Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import LinkSettings
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import Settings
 
@@ -71,7 +71,7 @@ class Cluster:
         """Connects a new site that has counted these already, or one that hands in a snapshot."""
         number = next(self._numbers)
         own = Snapshot(f"site-{number}", 0, {name: (0, n) for name, n in totals.items()})
-        settings, chance = LinkSettings("web", paced=False), Chance(random.Random(number))
+        settings, chance = LinkSettings("web", timed=False), Chance(random.Random(number))
         core = SiteCore(own, settings, chance, [snapshot] if snapshot else [])
         site = Site(self, core, core.handover.links[0] if snapshot else core.link)
         self.sites.append(site)

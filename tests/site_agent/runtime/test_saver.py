@@ -1,6 +1,6 @@
 from site_agent.core.incarnation import Incarnation, Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import LinkSettings
 from site_agent.runtime.saver import Saver
 from site_agent.runtime.shared_core import SharedCore
 from site_agent.runtime.store import SiteStore

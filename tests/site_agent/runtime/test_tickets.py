@@ -9,8 +9,8 @@ import pytest
 
 from site_agent.core import steps
 from site_agent.core.incarnation import Snapshot
-from site_agent.core.link import LinkSettings
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import LinkSettings
 from site_agent.embed.site import Counter
 from site_agent.runtime import shared_core, tickets
 from site_agent.runtime.shared_core import SharedCore
@@ -25,7 +25,7 @@ class Bench:
     """A Counter whose stream is open, with no link."""
 
     def __init__(self, protocol, step=STEP, sampling=False):
-        snapshot, settings = Snapshot("a", 0, {"n": (0, 5_000)}), LinkSettings("a", paced=False)
+        snapshot, settings = Snapshot("a", 0, {"n": (0, 5_000)}), LinkSettings("a", timed=False)
         self.core = SiteCore(snapshot, settings, Chance(random.Random(1)))
         self.shared = SharedCore(self.core)
         self._step(steps.Connected())

@@ -38,7 +38,8 @@ function showFigures(chosen) {
   setText(byId("name"), chosen.name);
   setText(byId("estimate"), whole(chosen.estimate));
   byId("estimate").classList.toggle("long", chosen.estimate.length > 10);
-  const range = `Band: ${whole(chosen.low)} to ${whole(chosen.high)}`;
+  const band = `Band: ${whole(chosen.low)} to ${whole(chosen.high)}`;
+  const range = chosen.bounded ? band : `At least ${whole(chosen.low)}`;
   setText(byId("range"), chosen.exact ? "Exact" : range);
   setText(byId("probability"), chosen.step === 1 ? "1" : `1 in ${whole(chosen.step)}`);
   setText(byId("rounds"), whole(chosen.rounds));
@@ -46,7 +47,8 @@ function showFigures(chosen) {
     .filter((kind) => chosen[`${kind}_sites`])
     .map((kind) => plural(chosen[`${kind}_sites`], `${kind} site`))
     .join(" and ");
-  setNote(byId("doubt"), missing && `The band does not cover what ${missing} may have counted.`);
+  const doubt = `The band does not cover what ${missing || "other sites"} may have counted.`;
+  setNote(byId("doubt"), chosen.bounded ? "" : doubt);
 }
 
 function showAttack({ chosen, epsilon }) {
