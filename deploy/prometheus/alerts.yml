@@ -10,6 +10,23 @@ groups:
         annotations:
           summary: The coordinator cannot be scraped. Sites keep counting, and catch up when it returns.
 
+      - alert: TallywireStoreUnhealthy
+        expr: tallywire_store_healthy == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check that its volume has room.
+
+      - alert: TallywireCountersUnbounded
+        expr: tallywire_unbounded_counters > 0
+        # Longer than the default --lost-after. Until then, TallywireSitesStale tells of it.
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Counters that can only be read as at least their value: {{ $value }}. Bring the missing sites back, or accept the loss with tallywire write-off."
+
       - alert: TallywireSitesStale
         expr: tallywire_sites{state="stale"} > 0
         for: 2m

@@ -124,3 +124,36 @@ tests:
         values: 4x19 _x20 4x20
     alert_rule_test:
       - {alertname: TallywireInputRejected, eval_time: 42m}
+
+  - name: a store that keeps failing is reported until it recovers, and a hiccup is not
+    interval: 1m
+    input_series:
+      - series: tallywire_store_healthy{instance="a"}
+        values: 1 0 1 1 0 0 0 1
+    alert_rule_test:
+      - {alertname: TallywireStoreUnhealthy, eval_time: 1m}
+      - {alertname: TallywireStoreUnhealthy, eval_time: 3m}
+      - alertname: TallywireStoreUnhealthy
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check that its volume has room.
+      - {alertname: TallywireStoreUnhealthy, eval_time: 7m}
+
+  - name: unbounded counters are reported until a write-off, and not for a site that soon returns
+    interval: 1m
+    input_series:
+      - series: tallywire_unbounded_counters{instance="a"}
+        values: 2x9 0x9 3x99 0
+    alert_rule_test:
+      - {alertname: TallywireCountersUnbounded, eval_time: 9m}
+      - {alertname: TallywireCountersUnbounded, eval_time: 34m}
+      - alertname: TallywireCountersUnbounded
+        eval_time: 35m
+        exp_alerts: &unbounded
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "Counters that can only be read as at least their value: 3. Bring the missing sites back, or accept the loss with tallywire write-off."
+      - {alertname: TallywireCountersUnbounded, eval_time: 119m, exp_alerts: *unbounded}
+      - {alertname: TallywireCountersUnbounded, eval_time: 120m}
