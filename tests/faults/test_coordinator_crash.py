@@ -53,7 +53,8 @@ def test_without_a_folder_it_rebuilds_from_the_live_sites(processes):
     coordinator = processes.coordinator("--epsilon", "0.2", listen=coordinator.address)
     # At once: the read has to wait for the first site, and then for the other.
     reading = coordinator.reading(exact=True)
-    assert (reading.estimate, reading.exact, reading.sites) == (42_002, True, 2)
+    assert (reading.estimate, reading.sites) == (42_002, 2)
+    assert not (reading.exact or reading.bounded)  # They tell it that some site had left.
 
 
 def test_kills_in_the_middle_of_work_neither_lose_nor_repeat(processes, tmp_path):

@@ -60,7 +60,8 @@ def test_a_site_of_format_1_keeps_its_runs_and_bookmarks(tmp_path):
 def test_a_flipped_bit_is_refused_or_harmless(tmp_path, name, read):
     folder = restore(name, tmp_path)
     file = folder / "state.sqlite3"
-    sound, truth, refusals = file.read_bytes(), read(folder), 0
+    truth = read(folder)  # This also migrates it, so that later reads have nothing to write.
+    sound, refusals = file.read_bytes(), 0
     # Every byte that is in use, but only some of the first page's, which are mostly SQL text.
     for place in [i for i, byte in enumerate(sound) if byte and (i >= 4096 or i % 7 == 0)]:
         with file.open("r+b") as stream:

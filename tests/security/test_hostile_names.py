@@ -38,6 +38,7 @@ def test_names_stay_text_everywhere(processes, tmp_path):
     coordinator.kill()
     coordinator = processes.coordinator(*folder)
 
+    coordinator.wait_until_sure()
     samples = [sample for sample in coordinator.samples() if sample.name == "tallywire_estimate"]
     assert {sample.labels["counter"]: sample.value for sample in samples} == TOTALS
     listed = json.loads(request(coordinator.http, "/v1/counters")[1])

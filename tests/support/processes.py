@@ -132,6 +132,10 @@ class Coordinator(Process):
             except TallywireError:
                 return None
 
+    def wait_until_sure(self):
+        """One that starts without state doubts its readings until earlier sites could be back."""
+        self.reading(exact=True)
+
     def wait_for_total(self, total, name="events", **credentials):
         """Waits until an exact read gives this total, and returns the reading."""
         seen = [None]

@@ -24,6 +24,7 @@ def test_client_gets_lists_watches_and_deletes(processes):
     with Client(coordinator.address) as client, closing(client.watch("later")) as watch:
         assert client.list() == []
         visit(coordinator.address, totals)
+        coordinator.wait_until_sure()
         assert client.list() == client.list(exact=True) == [settled(*p) for p in totals.items()]
         reading = client.get("c0006")
         assert reading == client.get("c0006", exact=True) == settled("c0006", 7)
@@ -50,6 +51,7 @@ def test_client_gets_lists_watches_and_deletes(processes):
 def test_async_client_does_the_same(processes):
     coordinator = processes.coordinator()
     visit(coordinator.address, {"a": 1, "b": 2})
+    coordinator.wait_until_sure()
 
     async def scenario():
         async with AsyncClient(coordinator.address) as client, aclosing(client.watch("b")) as watch:

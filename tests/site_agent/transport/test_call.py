@@ -63,10 +63,8 @@ def read(call, messages):
     return received
 
 
-def test_its_limits_are_those_of_the_other_clients():
+def test_its_limit_is_that_of_the_other_clients():
     assert calls.MAX_MESSAGE_BYTES == channels.MAX_MESSAGE_BYTES
-    assert calls.PING_SECONDS * 1000 == channels.CLIENT_PING_MS
-    assert calls.PING_TIMEOUT_SECONDS * 1000 == channels.PING_TIMEOUT_MS
 
 
 @pytest.mark.parametrize("secure", [False, True])
@@ -142,16 +140,14 @@ def test_the_token_arrives_and_stays_out_of_debug_logs(caplog):
     assert "s3cret" not in caplog.text and "header block" not in caplog.text
 
 
-def test_pings_find_a_frozen_coordinator_and_the_site_returns(processes, monkeypatch, caplog):
+@pytest.mark.slow
+def test_a_quiet_site_finds_its_coordinator_frozen_and_returns(processes, caplog):
     coordinator = processes.coordinator()
-    monkeypatch.setattr(calls, "PING_SECONDS", 0.3)
     with Site(coordinator.address) as site:
         site.counter("events").inc()
         coordinator.wait_for_total(1)
         coordinator.signal(signal.SIGSTOP)
-        monkeypatch.setattr(calls, "PING_TIMEOUT_SECONDS", 0.1)
         eventually(lambda: "it does not answer" in caplog.text)
-        monkeypatch.undo()
         site.counter("events").inc()
         coordinator.signal(signal.SIGCONT)
         coordinator.wait_for_total(2)

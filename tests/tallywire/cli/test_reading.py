@@ -25,8 +25,8 @@ def test_get_prints_a_line_for_each_counter(processes):
     line = tallywire("get", "lines", env=where | {"TALLYWIRE_JSON": "1"}).stdout
     assert line == request(coordinator.http, "/v1/counters/lines")[1]
     assert line == (
-        '{"counter": "lines", "estimate": 10000, "low": 8000, "high": 13333, "exact": false, '
-        '"sites": 1, "stale_sites": 0, "lost_sites": 0}\n'
+        '{"counter": "lines", "estimate": 10000, "low": 10000, "high": 13333, "exact": false, '
+        '"sites": 1, "stale_sites": 0, "lost_sites": 0, "bounded": true}\n'
     )
     # A flag wins over the environment.
     absent = tallywire("get", "--coordinator", free_address(), env=where)
@@ -36,6 +36,7 @@ def test_get_prints_a_line_for_each_counter(processes):
 def test_each_way_that_a_watch_ends(processes):
     coordinator = processes.coordinator()
     visit(coordinator.address, {"events": 5})
+    coordinator.wait_until_sure()
     ways = {
         "reached": ["--until", "1000", "--json"],
         "stopped": [],
