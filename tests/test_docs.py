@@ -1,12 +1,75 @@
-"""The manual's links."""
+"""What the manual says that can be checked against the code."""
 
 import re
 
 import pytest
 
+from coordinator.core import limits, requests
+from coordinator.core.limits import Limits
+from coordinator.runtime import complaints, queries
+from coordinator.storage import contract, memory, sqlite_tables
+from site_agent.core import backoff, incarnation, patience, stream, watchdog
+from site_agent.core.link import LinkState
+from site_agent.daemon import service
+from site_agent.runtime import saver, store
+from site_agent.transport import connection, peer
+from tallywire import client, messages
+from tallywire.cli import COMMANDS
+from tallywire.protocols.account import Phase, Standing
+from tallywire.reading import Reading
+from tallywire.serving import http
 from tests.support.processes import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, CONTRIBUTING = ROOT / "README.md", ROOT / "CONTRIBUTING.md"
+PAGES = [README, CONTRIBUTING, *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = ("tallywire", "coordinator", "site_agent", "adversary")
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+# How a row of docs/limits.md begins, and the first number in its second cell.
+LIMITS = {
+    "Sites, connected or stale": Limits.max_sites,
+    "Streams beyond that": limits.MAX_EXTRA_STREAMS,
+    "Counters (": Limits.max_counters,
+    "Pairs of a site": limits.MAX_ACCOUNTS,
+    "Watchers": Limits.max_watchers,
+    "Readings sent": queries.MAX_READINGS_PER_SECOND,
+    "Exact reads, deletions": limits.MAX_WAITING_CALLS,
+    "Different warnings": complaints.MAX_COMPLAINTS,
+    "Deleted names": limits.MAX_DELETIONS,
+    "Departed sites, and lost": sqlite_tables.MAX_RETIRED_SITES,
+    "Departed sites, without": memory.CAPACITY["departed"],
+    "Lost sites, without": memory.CAPACITY["lost"],
+    "Counters at one site": incarnation.MAX_COUNTERS,
+    "A site sends checkpoints": messages.CHECKPOINT_SECONDS,
+    "A site with nothing to send": messages.HEARTBEAT_SECONDS,
+    "A site asks again": stream.RETRY_REFUSED_SECONDS,
+    "A site tries again": backoff.FIRST_RETRY_SECONDS,
+    "A site saves": saver.SAVE_SECONDS,
+    "The coordinator saves": limits.SAVE_SECONDS,
+    "The first message": limits.GREETING_TIMEOUT_SECONDS,
+    "Any message from a site": messages.SILENCE_SECONDS,
+    "The answers to a collection": limits.COLLECTION_TIMEOUT_SECONDS,
+    "A stale site": Limits.lost_after_seconds,
+    "The first site of": limits.FIRST_SITES_SECONDS,
+    "Further sites of": limits.RECOVERY_SECONDS,
+    "A deletion or a write-off": requests.SAVE_WAIT_SECONDS,
+    "The state folder": contract.TIMEOUT_SECONDS,
+    "The next request": http.IDLE_SECONDS,
+    "One address": connection.HEAD_START_SECONDS,
+    "Each of TCP": peer.CONNECT_SECONDS,
+    "A coordinator that owes": messages.ANSWER_SECONDS,
+    "An older coordinator": watchdog.OLD_ANSWER_SECONDS,
+    "Progress, in": patience.CLOSE_PATIENCE_SECONDS,
+    "Progress, when": service.CLOSE_PATIENCE_SECONDS,
+    "The whole of closing": patience.MAX_CLOSE_SECONDS,
+    "`get`": client.READ_TIMEOUT_SECONDS,
+    "An exact `get`": client.COLLECT_TIMEOUT_SECONDS,
+    "An exact `list`": client.COLLECT_ALL_TIMEOUT_SECONDS,
+}
+
+
+def text_of(name):
+    return (ROOT / "docs" / name).read_text()
 
 
 def anchors(page):
@@ -14,7 +77,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@every_page
 def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -22,6 +85,49 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
+@every_page
+def test_every_source_path_and_make_target_exists(page):
+    text, folders = page.read_text(), "|".join([*PACKAGES, "tests", "proto", "benchmarks"])
+    paths = re.findall(rf"`((?:{folders})/[\w./]*)`", text)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+    rules = (ROOT / "Makefile").read_text() + (ROOT / "deploy/deploy.mk").read_text()
+    targets = re.findall(r"`make ([a-z-]+)", text)
+    assert [target for target in targets if f"\n{target}:" not in rules] == []
+
+
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+    table = README.read_text().partition("## Documentation")[2]
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in table] == []
+
+
+def test_the_map_has_every_package_and_a_file_to_start_at():
+    rows = dict(re.findall(r"^\| `(\S+)/` \|.*\| `(\S+)` \|$", CONTRIBUTING.read_text(), re.M))
+    inner = [path.parent for name in PACKAGES for path in (ROOT / name).glob("*/__init__.py")]
+    assert {*PACKAGES, *(str(path.relative_to(ROOT)) for path in inner)} <= rows.keys()
+    assert [row for row in rows.items() if not ROOT.joinpath(*row).is_file()] == []
+
+
+@pytest.mark.parametrize("states", [Phase, Standing, LinkState])
+def test_a_diagram_has_exactly_these_states(states):
+    blocks = text_of("architecture.md").split("```")[1::2]
+    assert set(states.__members__) in [set(re.findall(r"\b[A-Z_]{4,}\b", b)) for b in blocks]
+
+
+def test_the_stated_limits_are_those_of_the_code():
+    def stated(row):
+        cell = rf"^\| {re.escape(row)}[^|]*\| ([\d,.]*\d)"
+        (number,) = re.findall(cell, text_of("limits.md"), re.MULTILINE)
+        return float(number.replace(",", ""))
+
+    assert {row: stated(row) for row in LIMITS} == LIMITS
+
+
+def test_the_stated_format_is_that_of_both_state_folders():
+    (current,) = re.findall(r"\| (\d+), the current one", text_of("compatibility.md"))
+    assert int(current) == sqlite_tables.FORMAT.version == store.FORMAT.version
+
+
+def test_every_command_and_every_field_of_a_reading_is_described():
+    page = text_of("commands.md")
+    names = [*COMMANDS, *Reading.__dataclass_fields__]
+    assert [name for name in names if not re.search(f"`(tallywire )?{name}`", page)] == []
