@@ -5,7 +5,7 @@ import os
 
 from tallywire import Site
 
-site = Site(os.environ.get("TALLYWIRE_COORDINATOR", "127.0.0.1:7420"))
+site = Site.from_env()
 requests = site.counter("requests")
 
 

@@ -5,7 +5,7 @@ import os
 from tallywire import Site
 
 # No hook is needed. Each forked worker becomes a site, and hands in its count when it exits.
-site = Site(os.environ.get("TALLYWIRE_COORDINATOR", "127.0.0.1:7420"))
+site = Site.from_env()
 requests = site.counter("requests")
 
 

@@ -2,13 +2,17 @@
 
 import builtins
 import queue
-from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager
-from typing import Any, Self
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, Self, TypeVar
 
 import grpc
 
 from tallywire.environment import client_arguments
+from tallywire.errors import UnknownCounterError
+from tallywire.green import call_natively, has_green_threads
 from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
 from tallywire.reading import Reading, reading_fields
@@ -21,7 +25,9 @@ READ_TIMEOUT_SECONDS = 10.0
 # Longer than the coordinator takes to give up on silent sites.
 COLLECT_TIMEOUT_SECONDS = 30.0
 COLLECT_ALL_TIMEOUT_SECONDS = 600.0
+GREEN_WATCH_SECONDS = 0.1
 
+_T = TypeVar("_T")
 _READ = read_pb2.DESCRIPTOR.services_by_name["ReadService"]
 _ADMIN = read_pb2.DESCRIPTOR.services_by_name["AdminService"]
 
@@ -92,18 +98,22 @@ class _Calls:
 class Client(_Calls):
     """Reads a coordinator's counters. Failures raise TallywireError."""
 
+    _turn: "threading.Lock | None" = None  # Only where threads are green.
+
     def get(self, name: str, exact: bool = False) -> Reading:
         """One counter, or UnknownCounterError. With `exact`, the sites are asked first."""
-        with self._explained():
-            return _plain(self._get(name, exact).reading)
+        return _plain(self._wait(lambda: self._get(name, exact)).reading)
 
     def list(self, exact: bool = False) -> builtins.list[Reading]:
         """Every counter, sorted by name."""
-        with self._explained():
-            return [_plain(reading) for page in self._list(exact) for reading in page.readings]
+        return self._wait(
+            lambda: [_plain(reading) for page in self._list(exact) for reading in page.readings]
+        )
 
     def watch(self, name: str) -> Iterator[Reading]:
         """The reading once the counter exists, and then the newest whenever it has changed."""
+        if has_green_threads():
+            yield from self._poll(name)
         request = read_pb2.FollowRequest(counter=check_name(name))
         requests: queue.SimpleQueue[read_pb2.FollowRequest | None] = queue.SimpleQueue()
         requests.put(request)
@@ -119,13 +129,11 @@ class Client(_Calls):
 
     def delete(self, name: str) -> None:
         """Removes a counter for good. Later events start it again from zero."""
-        with self._explained():
-            self._delete(name)
+        self._wait(lambda: self._delete(name))
 
     def write_off(self, name: str | None = None) -> None:
         """Accepts what a counter, or every counter, lacks for good, so it can be exact again."""
-        with self._explained():
-            self._write_off(name)
+        self._wait(lambda: self._write_off(name))
 
     def close(self) -> None:
         channel, self._channel = self._channel, None
@@ -137,6 +145,28 @@ class Client(_Calls):
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _wait(self, call: Callable[[], _T]) -> _T:
+        with self._explained():
+            if not has_green_threads():
+                return call()
+            if self._turn is None:
+                self._turn = threading.Lock()
+                self.close()  # A channel from before the patching would start threads.
+            # One at a time: grpcio's own locks are green, and unsafe between real threads.
+            with self._turn:
+                return call_natively(call)
+
+    def _poll(self, name: str) -> Iterator[Reading]:
+        """grpcio cannot stream both ways without threads of its own."""
+        last = None
+        while True:
+            reading = last
+            with suppress(UnknownCounterError):
+                reading = self.get(name)
+            if reading is not None and reading != last:
+                yield (last := reading)
+            time.sleep(GREEN_WATCH_SECONDS)
 
 
 class AsyncClient(_Calls):

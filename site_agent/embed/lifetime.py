@@ -2,6 +2,7 @@
 
 import atexit
 import dataclasses
+import logging
 import os
 import sys
 import threading
@@ -11,7 +12,10 @@ from time import monotonic
 from typing import Any
 
 from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
+from site_agent.embed import hard_exit, uwsgi
 from site_agent.runtime.agent import Agent, AgentOptions
+
+log = logging.getLogger("tallywire.site")
 
 # A thread that is busy for longer waits for the network or the disk, and holds no C lock.
 FORK_WAIT_SECONDS = 0.25
@@ -26,13 +30,15 @@ class AgentSlot:
 
     def __init__(self, options: AgentOptions) -> None:
         _process.check_for_fork()
-        self.agent = Agent(options)
+        self.agent = _process.new_agent(options)
         _process.open_slots[self] = None
         _process.slots.add(weakref.ref(self, _process.slots.discard))
 
     def start(self) -> Agent:
         _process.check_for_fork()
         agent = self.agent
+        if not agent.in_use:
+            _process.on_first_use()
         agent.start()
         return agent
 
@@ -40,6 +46,8 @@ class AgentSlot:
         _process.check_for_fork()
         if self.agent.shared.is_interrupted():
             return False  # A signal handler has cut into this thread's inc().
+        if self.agent.threadless and self.agent.in_use:
+            return self.renew().close(timeout_seconds)
         return (self.start() if self.agent.in_use else self.agent).flush(timeout_seconds)
 
     def close(self) -> None:
@@ -54,7 +62,7 @@ class AgentSlot:
     def renew(self, deferred: bool = False) -> Agent:
         """Goes on as a new site without a state folder, and returns the old agent."""
         old = self.agent
-        new = Agent(dataclasses.replace(old.options, state_dir=None))
+        new = _process.new_agent(dataclasses.replace(old.options, state_dir=None))
         new.deferred = deferred
         if old.shared.core.live.leaving:
             new.close()
@@ -82,14 +90,21 @@ class _Process:
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
         self._exiting = False
         self._held_for_fork: dict[int, list[Any]] = {}  # By the thread that forks.
+        self._fork_checks: dict[int, threading.RLock] = {}
         self._inherited: list[Agent] = []  # Kept, since closing a database could write to it.
+        self._bequest = uwsgi.Bequest() if uwsgi.is_loading() else None  # In uWSGI's master.
+        self._forks = hard_exit.is_forked_worker()  # Whether it has forked, or was forked.
+        self._follows_hard_exit = False
+        self._has_counted = False
 
     def install(self) -> None:
         os.register_at_fork(
             before=self._before_fork,
             after_in_parent=self._after_fork_in_parent,
-            after_in_child=self.check_for_fork,
+            after_in_child=self._after_fork_in_child,
         )
+        if self._bequest:
+            uwsgi.call_after_fork(self.check_for_fork)
         atexit.register(self._hand_in)
         self._hand_in_after_exit_handlers()
         try:
@@ -99,21 +114,91 @@ class _Process:
         except RuntimeError:
             self._on_main_thread_end()
 
+    def new_agent(self, options: AgentOptions) -> Agent:
+        agent = Agent(options)
+        agent.threadless = self._bequest is not None
+        return agent
+
+    def on_first_use(self) -> None:
+        if not self._has_counted:
+            self._has_counted = True
+            uwsgi.warn_if_threads_are_off()
+        self._follow_hard_exit()
+
     def check_for_fork(self) -> None:
-        """Also called on first use, as some servers fork from C and run no hooks."""
-        if self._pid == os.getpid():
+        """Called before any use of an agent, as some servers fork from C and run no hooks."""
+        if self._pid == os.getpid() and self._bequest is None:
             return
+        # By pid, since a fork may leave one locked. Several threads of a child may get here.
+        with self._fork_checks.setdefault(os.getpid(), threading.RLock()):
+            if self._bequest is not None:
+                self._check_bequest(self._bequest)
+            elif self._pid != os.getpid():
+                self._after_fork_without_hooks()
+
+    def _check_bequest(self, bequest: uwsgi.Bequest) -> None:
+        """uWSGI's master has no thread to report on, so its first worker takes over its agents."""
+        if self._pid == os.getpid() and uwsgi.is_loading():
+            if bequest.is_taken:
+                self._bequest = uwsgi.Bequest()
+                self._start_afresh()
+            return
+        self._bequest = None
+        if not bequest.take():
+            self._start_afresh()
+            return
+        for slot in self.open_slots.copy():
+            slot.agent.adopt()
         self._pid = os.getpid()
+
+    def _after_fork_without_hooks(self) -> None:
+        """Nothing tells the tickets that were used before such a fork from those used since."""
+        if events := self._start_afresh():
+            log.warning(
+                "this process was forked without Python's fork hooks, so up to %d of its first "
+                "events may be missing; call flush() on the site right after the fork",
+                events,
+            )
+
+    def _start_afresh(self) -> int:
+        """Replaces every agent, and says how many of their tickets had been used."""
         self._patience_seconds = CLOSE_PATIENCE_SECONDS
-        self._exiting = False
+        self._exiting = self._has_counted = False
+        self._forks = True
         self._held_for_fork.clear()
-        for reference in self.slots.copy():
-            if (slot := reference()) is not None:
-                inherited = slot.renew()
-                inherited.abandon()
-                self._inherited.append(inherited)
+        slots = [slot for reference in self.slots.copy() if (slot := reference())]
+        used = 0
+        for slot, inherited in [(slot, slot.agent) for slot in slots]:
+            if slot.agent is inherited:  # Unless a signal handler or a finalizer has cut in.
+                self._inherited.append(slot.renew())
+                used += inherited.abandon()
+        self._pid = os.getpid()
+        self._fork_checks = {}
+        return used
+
+    def _follow_hard_exit(self) -> None:
+        """Only around forks. Elsewhere, whoever calls os._exit wants no handler to run."""
+        if self._forks and self._has_counted and not self._follows_hard_exit:
+            self._follows_hard_exit = True
+            hard_exit.call_before(self._hand_in_for_good, self._has_counts_to_hand_in)
+
+    def _has_counts_to_hand_in(self) -> bool:
+        self.check_for_fork()
+        return any(slot.agent.in_use for slot in self.open_slots.copy())
+
+    def _hand_in_for_good(self) -> None:
+        self._exiting = True
+        self._hand_in()
+
+    def _after_fork_in_child(self) -> None:
+        # A worker of uWSGI does not know its number yet, and its master has left nothing running.
+        if self._bequest is None:
+            self._start_afresh()
 
     def _before_fork(self) -> None:
+        self.check_for_fork()
+        self._forks = True  # A daemon's first process ends through os._exit too.
+        self._follow_hard_exit()
         held = self._held_for_fork[threading.get_ident()] = []
         deadline = monotonic() + FORK_WAIT_SECONDS
         for slot in self.open_slots.copy():

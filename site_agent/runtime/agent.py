@@ -1,12 +1,14 @@
 """A running site: its core, its link and its state folder."""
 
+import contextlib
 import logging
 import math
 import os
 import secrets
 import socket
 import threading
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from time import monotonic
 
@@ -15,6 +17,7 @@ from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
 from site_agent.core.site import SiteCore
 from site_agent.core.steps import Steppable
 from site_agent.core.stream import LinkSettings
+from site_agent.runtime.job import Job
 from site_agent.runtime.link_thread import LinkThread
 from site_agent.runtime.saver import Saver
 from site_agent.runtime.shared_core import SharedCore
@@ -28,7 +31,9 @@ from tallywire.wire.security import PathLike, Security
 log = logging.getLogger("tallywire.site")
 
 RETRY_THREADS_SECONDS = 1.0
-_CHECK_SECONDS = 0.1
+# How long after its time to give up a link is left behind, as when a log handler blocks it.
+STUCK_SECONDS = 3.0
+_CHECK_SECONDS = 0.002
 
 
 @dataclass(frozen=True)
@@ -49,27 +54,6 @@ class AgentOptions:
             raise UsageError(f"max_counters is {self.max_counters!r}; give a whole number from 1")
 
 
-class _Job:
-    """Runs once, however often it is started: on a thread, or else on whichever calls `run`."""
-
-    def __init__(self, name: str, work: Callable[[], None]) -> None:
-        self.ended = threading.Event()
-        self._name = f"tallywire-{name}"
-        self._work = work
-        self._claim = threading.Lock()
-
-    def start(self) -> None:
-        if not self._claim.locked():
-            threading.Thread(target=self.run, name=self._name, daemon=True).start()
-
-    def run(self) -> None:
-        if self._claim.acquire(blocking=False):
-            try:
-                self._work()
-            finally:
-                self.ended.set()
-
-
 class Agent:
     """Runs a site's core: a thread for each link, and one that saves.
 
@@ -80,8 +64,8 @@ class Agent:
     def __init__(self, options: AgentOptions) -> None:
         self.options = options
         self.name = options.name or f"{socket.gethostname()}-{os.getpid()}"
-        self.started = False  # Whether its threads run.
         self.deferred = False  # Whether it connects only when it is closed.
+        self.threadless = False  # The same, and even then it starts no thread.
         store = None if options.state_dir is None else SiteStore(options.state_dir)
         core = SiteCore(
             Snapshot(secrets.token_hex(16)),
@@ -92,14 +76,15 @@ class Agent:
         )
         self.shared = SharedCore(core)
         self.saver = Saver(store, self.shared) if store else None
-        self._links: dict[LinkThread, _Job] = {}
-        self._chores: list[_Job] = []
+        self._links: dict[LinkThread, Job] = {}
+        self._chores: list[Job] = []
         self._add_link("link", core.link)
         if self.saver:
             self.shared.positions = dict(self.saver.store.positions)
             self._add_link("handover", core.handover)
-            self._chores.append(_Job("saver", self.saver.keep_saving))
+            self._chores.append(Job("saver", self.saver.keep_saving))
         self._start_at = -math.inf
+        self._started_in: int | None = None  # The id of that process.
         self._stopped = False
         self._closing = threading.RLock()
         self._complete = True
@@ -108,6 +93,11 @@ class Agent:
     @property
     def fault(self) -> str | None:
         return self.saver.fault if self.saver else None
+
+    @property
+    def started(self) -> bool:
+        """Whether its threads run. In a child they do not, however that was forked."""
+        return self._started_in == os.getpid()
 
     @property
     def in_use(self) -> bool:
@@ -119,14 +109,14 @@ class Agent:
         if self.started or self._stopped or monotonic() < self._start_at:
             return
         self._start_at = monotonic() + RETRY_THREADS_SECONDS
-        if self.deferred:
+        if self.deferred or self.threadless:
             return
         try:
             for job in [*self._links.values(), *self._chores]:
                 job.start()
         except RuntimeError:
             return  # The system is at its limit, or Python 3.12 is exiting.
-        self.started = True
+        self._started_in = os.getpid()
 
     def count(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
@@ -191,14 +181,26 @@ class Agent:
         locks = [link.fork_lock for link in self._links]
         return [*locks, self.saver.lock] if self.saver else [*locks]
 
-    def abandon(self) -> None:
-        """For a forked child: lets go of all that is the parent's, without disturbing it."""
-        self.shared.void_tickets()
+    def adopt(self) -> None:
+        """For the one process that carries on with a threadless agent, be it a forked child."""
+        self.threadless = False
+        if self.in_use:
+            self._start_at = 0.0
+            self.start()
+
+    def abandon(self) -> int:
+        """For a forked child: lets go of all that is the parent's, without disturbing it.
+
+        Says how many of its tickets had been used.
+        """
+        used = self.shared.void_tickets()
         for link in self._links:
             link.close_sockets()
         if self.saver and not self._stopped:
-            self.saver.store.folder.abandon()
+            with contextlib.suppress(OSError):  # The application has closed it.
+                self.saver.store.folder.abandon()
         self._stop()  # Under gevent its threads are greenlets, which survive a fork.
+        return used
 
     def _deliver(self) -> None:
         self._start_at, self.deferred = 0.0, False
@@ -207,10 +209,13 @@ class Agent:
         for link, job in self._links.items():
             if not self.started:
                 job.run()
-            # A link gives up by itself, unless the resolver has its thread.
-            while not job.ended.wait(_CHECK_SECONDS):
-                if link.is_dialing and monotonic() >= patience.give_up_at:
+            # A link gives up by itself, unless something else has its thread.
+            while not job.has_ended:
+                grace = 0 if link.is_dialing else STUCK_SECONDS
+                if monotonic() >= patience.give_up_at + grace and not link.is_saving:
                     break
+                # No lock would do, as one of the two threads may be green and the other real.
+                time.sleep(_CHECK_SECONDS)
 
     def _stop(self) -> None:
         self._stopped = True
@@ -218,6 +223,9 @@ class Agent:
 
     def _settle(self) -> bool:
         with self.shared as core:
+            if core.link.is_connected:  # Its thread was left behind.
+                for counter in core.live.counters.values():
+                    core.live.park(counter)
             shortfall = core.shortfall()
         saved = self.saver is not None and self.saver.close()
         if shortfall:
@@ -235,4 +243,4 @@ class Agent:
     def _add_link(self, name: str, link: Steppable) -> None:
         address, security = self.options.coordinator, self.options.security
         thread = LinkThread(self.shared, link, address, security, self._save)
-        self._links[thread] = _Job(name, thread.run)
+        self._links[thread] = Job(name, thread.run)

@@ -4,9 +4,10 @@ import contextlib
 import logging
 import math
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
-from time import monotonic, sleep
+from time import monotonic
 
 from site_agent.core import steps
 from site_agent.core.incarnation import Incarnation
@@ -41,6 +42,7 @@ class LinkThread:
     ) -> None:
         self.fork_lock = threading.RLock()
         self.is_dialing = False  # The resolver may then hold the thread for any time.
+        self.is_saving = False  # And so may the disk.
         self._shared = shared
         self._link = link
         self._address = address
@@ -50,22 +52,29 @@ class LinkThread:
         self._connection: Connection | None = None
         self._call: Call | None = None
         self._inputs: deque[steps.Input] = deque()  # What one read has brought.
+        self._first_input: steps.Input = steps.Tick()
 
     def run(self) -> None:
-        """Returns when the link has finished."""
-        input: steps.Input = steps.Tick()
+        """Returns when the link has finished. If it raises, it can be run again."""
+        input, self._first_input = self._first_input, steps.Broken("the site's thread was ended")
+        failures = 0  # In a row.
         try:
             while True:
                 try:
                     effects = self._shared.step(self._link, input, self._wake)
                     for notice in effects.notices:
-                        log.log(notice.level, "%s", notice.text)
+                        with contextlib.suppress(Exception):  # From the application's handlers.
+                            log.log(notice.level, "%s", notice.text)
                     if effects.finished:
                         return
-                    input = self._carry_out(effects)
+                    input, failures = self._carry_out(effects), 0
                 except Exception as error:
                     # The thread must outlive anything, such as a certificate being replaced.
-                    input = steps.Broken(self._complaint(error))
+                    input, failures = steps.Broken(self._complaint(error)), failures + 1
+                    if failures > 1:  # The link cannot even take the news, so it sets no pause.
+                        if monotonic() >= self._shared.core.patience.give_up_at:
+                            return
+                        time.sleep(BLIND_WAIT_SECONDS)
         finally:
             with self._shared:
                 self.close_sockets()
@@ -92,7 +101,11 @@ class LinkThread:
             self._connection = self._call = None
             self._inputs.clear()
         if effects.save is not None:
-            return steps.Saved(self._save(effects.save))
+            self.is_saving = True
+            try:
+                return steps.Saved(self._save(effects.save))
+            finally:
+                self.is_saving = False
         if effects.dial:
             return self._dial()
         if self._call is None:
@@ -107,6 +120,7 @@ class LinkThread:
     def _dial(self) -> steps.Input:
         self.is_dialing = True
         try:
+            self._drop_lost_waiter()
             self._waiter = self._waiter or Waiter(self._seconds_left)
             self._connection = Connection(self._waiter, self.fork_lock)
             self._call = Call(self._connection, ACCEPTED_HEADER)
@@ -115,13 +129,20 @@ class LinkThread:
             self.is_dialing = False
         return steps.Connected()
 
+    def _drop_lost_waiter(self) -> None:
+        if self._waiter is not None and self._waiter.is_lost:
+            with self._shared:
+                self._waiter.close()
+                self._waiter = None
+
     def _seconds_left(self) -> float:
         """Only dialing has waits whose length the link does not set."""
         return self._shared.core.patience.give_up_at - monotonic() if self.is_dialing else math.inf
 
     def _pause(self, seconds: float) -> steps.Input:
+        self._drop_lost_waiter()
         if self._waiter is None:
-            sleep(min(max(seconds, 0), BLIND_WAIT_SECONDS))
+            time.sleep(min(max(seconds, 0), BLIND_WAIT_SECONDS))
         else:
             with contextlib.suppress(OSError):
                 self._waiter.wait(seconds)

@@ -11,6 +11,7 @@ could not leave any sooner. They count as one weight when the link comes for tha
 import collections
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterable, Mapping
 from time import monotonic
 
@@ -18,12 +19,14 @@ from site_agent.core import steps
 from site_agent.core.incarnation import LocalCounter, RejectedError, TicketRun
 from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
+from tallywire.green import has_green_threads
 from tallywire.messages import MAX_TOTAL
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.site")
 
 REJECT_REASONS = ("bad_name", "counter_limit", "overflow")
+GREEN_POLL_SECONDS = 0.002
 
 
 class SharedCore:
@@ -116,6 +119,8 @@ class SharedCore:
 
     def wait(self, condition: Callable[[SiteCore], object], seconds: float) -> bool:
         """Waits for the link to bring about a condition. Not inside a `with` block."""
+        if has_green_threads():
+            return self._poll(condition, monotonic() + seconds)
         with self._changed:
             self._waiters += 1
             try:
@@ -123,10 +128,18 @@ class SharedCore:
             finally:
                 self._waiters -= 1
 
-    def void_tickets(self) -> None:
-        """For a forked child, in which the lock may belong to a thread that is gone."""
-        for run in self._live.ticket_runs.values():
-            run.tickets.withdraw()
+    def void_tickets(self) -> int:
+        """Says how many were used. For a forked child, where the lock's owner may be gone."""
+        return sum(run.tickets.withdraw() for run in self._live.ticket_runs.values())
+
+    def _poll(self, condition: Callable[[SiteCore], object], until: float) -> bool:
+        """A link that began before the patching has a real thread, and cannot wake a green one."""
+        while True:
+            with self._lock:
+                is_met = bool(condition(self.core))
+            if is_met or monotonic() >= until:
+                return is_met
+            time.sleep(GREEN_POLL_SECONDS)
 
     def _count(self, name: str, amount: int, tickets: Tickets | None) -> None:
         live = self._live

@@ -1,6 +1,7 @@
 """A connection to whichever of a name's addresses answers, which another thread can wake."""
 
 import contextlib
+import errno
 import itertools
 import select
 import socket
@@ -11,6 +12,7 @@ from collections.abc import Callable, Sequence
 from time import monotonic
 from typing import Any
 
+from site_agent.transport.own_socket import DescriptorLostError, OwnSocket
 from site_agent.transport.peer import NO_SIGPIPE, READ_BYTES, Peer
 from site_agent.transport.tls import client_context
 from tallywire.wire.address import Address
@@ -18,7 +20,8 @@ from tallywire.wire.causes import hung_up, known_cause
 from tallywire.wire.security import Security
 
 HEAD_START_SECONDS = 0.25  # Of each address over the next (RFC 8305).
-MAX_WAIT_SECONDS = 3600.0  # poll() cannot be given an infinite time.
+# Nothing can wake a thread whose descriptors the application has closed, so it looks this often.
+MAX_WAIT_SECONDS = 1.0
 
 
 class Waiter:
@@ -27,20 +30,24 @@ class Waiter:
     def __init__(self, seconds_left: Callable[[], float]) -> None:
         """No wait outlasts `seconds_left`."""
         self._seconds_left = seconds_left
-        self._ear, self._bell = socket.socketpair()
-        self._ear.setblocking(False)
-        self._bell.setblocking(False)
+        self._ear, self._bell = map(OwnSocket, socket.socketpair())
+        self._ear.get().setblocking(False)
+        self._bell.get().setblocking(False)
+
+    @property
+    def is_lost(self) -> bool:
+        return self._ear.is_lost or self._bell.is_lost
 
     def wake(self) -> None:
         """Takes no lock, so it is safe inside a signal handler."""
         with contextlib.suppress(OSError):
-            self._bell.send(b"!", NO_SIGPIPE)
+            self._bell.get().send(b"!", NO_SIGPIPE)
 
     def wait(
         self,
         seconds: float,
-        readers: Sequence[socket.socket] = (),
-        writers: Sequence[socket.socket] = (),
+        readers: Sequence[OwnSocket] = (),
+        writers: Sequence[OwnSocket] = (),
     ) -> set[int]:
         """Sleeps until woken at the latest, and returns the descriptors that are ready."""
         left = self._seconds_left()
@@ -48,9 +55,12 @@ class Waiter:
             raise TimeoutError
         seconds = max(0, min(seconds, left, MAX_WAIT_SECONDS))
         ready = _ready([self._ear, *readers], writers, seconds)
+        if not ready and any(own.is_lost for own in (self._ear, self._bell, *readers, *writers)):
+            raise DescriptorLostError
         if (ear := self._ear.fileno()) in ready:
             ready.remove(ear)
-            self._ear.recv(READ_BYTES)
+            if not self._ear.get().recv(READ_BYTES):
+                raise DescriptorLostError
         return ready
 
     def close(self) -> None:
@@ -58,9 +68,7 @@ class Waiter:
         self._bell.close()
 
 
-def _ready(
-    readers: Sequence[socket.socket], writers: Sequence[socket.socket], seconds: float
-) -> set[int]:
+def _ready(readers: Sequence[OwnSocket], writers: Sequence[OwnSocket], seconds: float) -> set[int]:
     """Looks into `select` each time, as gevent or eventlet may patch it at any moment."""
     if not hasattr(select, "poll"):
         # eventlet removes it. Unlike the system's select(), its own takes descriptors above 1023.
@@ -189,6 +197,8 @@ def _resolve(address: Address) -> deque[tuple[int, Any]]:
 
 def why_unreachable(error: OSError, security: Security, heard: bool) -> str:
     """The cause and the mend. `heard` says whether the peer had answered in HTTP/2."""
+    if error.errno == errno.EBADF:
+        return "the application closed the site's socket"
     if cause := known_cause(error):
         return cause
     if heard or isinstance(error, ConnectionError | ssl.SSLError):

@@ -9,6 +9,7 @@ from os import strerror
 from time import monotonic
 from typing import Any
 
+from site_agent.transport.own_socket import OwnSocket
 from site_agent.transport.tls import check_name, server_name
 
 CONNECT_SECONDS = 4.0  # For each of TCP, TLS and the first answer.
@@ -37,7 +38,7 @@ class Peer:
         greeting: bytes,
         fork_lock: "threading.RLock",
     ) -> None:
-        self.socket = socket.socket(family)
+        self.socket = OwnSocket(socket.socket(family))
         self.backlog = bytearray()  # What the socket has yet to take.
         self.connected = False
         self.greeted = False
@@ -56,14 +57,14 @@ class Peer:
         return self._tls_in.pending > 0
 
     def connect(self, target: Any) -> None:
-        self.socket.setblocking(False)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if (fault := self.socket.connect_ex(target)) not in (0, EINPROGRESS):
+        self.socket.get().setblocking(False)
+        self.socket.get().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if (fault := self.socket.get().connect_ex(target)) not in (0, EINPROGRESS):
             raise OSError(fault, strerror(fault))
 
     def advance(self) -> None:
         if not self.connected:
-            if fault := self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            if fault := self.socket.get().getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 raise OSError(fault, strerror(fault))
             self.connected, self.deadline = True, monotonic() + CONNECT_SECONDS
         if self._context is None or self._shake_hands(self._context):
@@ -79,7 +80,7 @@ class Peer:
         self.backlog += data
         if self.backlog:
             with contextlib.suppress(BlockingIOError):
-                del self.backlog[: self.socket.send(self.backlog, NO_SIGPIPE)]
+                del self.backlog[: self.socket.get().send(self.backlog, NO_SIGPIPE)]
             if len(self.backlog) > MAX_BACKLOG_BYTES:
                 raise TimeoutError
 
@@ -92,7 +93,7 @@ class Peer:
 
     def _read(self) -> bytes:
         try:
-            data = self.socket.recv(READ_BYTES)
+            data = self.socket.get().recv(READ_BYTES)
         except BlockingIOError:
             return b""
         if not data:

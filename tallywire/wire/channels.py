@@ -10,6 +10,7 @@ from google.protobuf import message_factory
 from google.protobuf.descriptor import MethodDescriptor, ServiceDescriptor
 
 from tallywire.errors import TallywireError, UnknownCounterError, UsageError
+from tallywire.green import has_green_threads
 from tallywire.names import printable
 from tallywire.wire.address import Address
 from tallywire.wire.causes import UnreachableError, hung_up, known_cause
@@ -44,6 +45,8 @@ _OPTIONS = (
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),
 )
+# A green thread that grpcio starts for a stream would block in C, and all others with it.
+_WITHOUT_THREADS = (("SingleThreadedUnaryStream", 1),)
 
 # A proxy's own answer, and how grpc.aio reports a write to a connection that has just broken.
 _NOT_FROM_THE_PEER = re.compile(
@@ -56,9 +59,10 @@ _STREAM_RESET = re.compile(r"Stream removed|Received RST_STREAM")
 def open_channel(address: Address, security: Security, api: Any = grpc) -> Any:
     """Makes a channel with `grpc` or `grpc.aio`."""
     target = f"dns:///{address}"
+    options = _OPTIONS + _WITHOUT_THREADS if api is grpc and has_green_threads() else _OPTIONS
     if security.uses_tls:
-        return api.secure_channel(target, grpc.ssl_channel_credentials(*security.pems()), _OPTIONS)
-    return api.insecure_channel(target, _OPTIONS)
+        return api.secure_channel(target, grpc.ssl_channel_credentials(*security.pems()), options)
+    return api.insecure_channel(target, options)
 
 
 def call_kind(method: MethodDescriptor) -> str:

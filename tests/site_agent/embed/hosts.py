@@ -63,6 +63,7 @@ class Host:
         self.folder = folder
         self.name = name
         self._started = []
+        self._groups = []
 
     def start(self, script, **env):
         path = self.folder / f"application_{len(self._started)}.py"
@@ -95,7 +96,14 @@ class Host:
     def assert_total(self, total):
         self.coordinator.wait_for_total(total, self.name)
 
+    def end_group_at_close(self, leader):
+        """For a server that was started in a session of its own, and may leave workers behind."""
+        self._groups.append(leader)
+
     def close(self):
+        for leader in self._groups:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(leader, signal.SIGKILL)
         for process in self._started:
             if process.returncode is None:
                 with contextlib.suppress(ProcessLookupError):

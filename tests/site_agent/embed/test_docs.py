@@ -1,5 +1,6 @@
 """The Python examples in the docs, run as they stand against a new coordinator."""
 
+import os
 import re
 
 import tallywire
@@ -25,6 +26,17 @@ def test_the_recipes_count_their_events(host, processes):
     run_examples("embedding.md", host, coordinator)
     coordinator.wait_for_total(1, "requests")
     coordinator.wait_for_total(100_000, "rows")
+
+
+def test_the_recipe_for_hosts_that_freeze_leaves_the_whole_count(host, processes):
+    coordinator = processes.coordinator()
+    programs = [program for program, _ in EXAMPLE.findall((ROOT / "docs/embedding.md").read_text())]
+    [recipe] = [program for program in programs if "def handler" in program]
+    script = recipe.replace("127.0.0.1:7420", coordinator.address)
+    script += "site.counter('invocations').inc(10**6)\nassert site.flush(60)\n"
+    script += "for _ in range(7):\n    handler({}, None)\nsignal.raise_signal(signal.SIGSTOP)"
+    os.waitid(os.P_PID, host.start(script).pid, os.WSTOPPED | os.WNOWAIT)
+    assert coordinator.reading("invocations", exact=True).estimate == 1_000_007
 
 
 def test_the_reference_opens_with_exactly_the_public_names():

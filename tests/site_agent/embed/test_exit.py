@@ -6,7 +6,7 @@ import pytest
 from site_agent.runtime.agent import Agent, AgentOptions
 from tallywire.wire.address import Address
 from tests.site_agent.embed.hosts import await_word
-from tests.support.processes import eventually, free_address
+from tests.support.processes import free_address
 
 SCRIPTS = {
     "just ends": "count(open_counter()[1], 1000)",
@@ -93,9 +93,9 @@ def test_a_site_without_events_never_connects(host):
     host.run("open_counter()[0].close(); open_counter()", ADDRESS=free_address())
 
 
-def assert_gave_up_in_time(output, undelivered):
-    warnings = re.findall(r"([\d.]+) (\d+) events were not delivered", output)
-    assert [int(events) for _, events in warnings] == [undelivered] * 3 + [7]
+def assert_gave_up_in_time(output, missing):
+    warnings = re.findall(r"(?m)^([\d.]+) .*?(\d+) events (?:were not deliv|may be miss)", output)
+    assert [int(events) for _, events in warnings] == [missing] * 3 + [7]
     assert float(warnings[-1][0]) <= 2
 
 
@@ -113,7 +113,7 @@ def test_exit_with_a_frozen_coordinator_takes_two_seconds_at_most_for_all_sites(
     script = f"""{TIMED}
     for site, counter in zip(sites, counters):
         count(counter, 5)
-        await_stream(site)
+        assert site.flush(60)
     tell_and_wait()
     for counter in counters:
         count(counter, 100)
@@ -132,7 +132,7 @@ def test_a_goodbye_without_an_answer_is_reported_though_every_event_was_sent(pro
     agent.start()
     agent.count({"events": 5})
     coordinator.wait_for_total(5)
-    eventually(lambda: not agent.shared.core.live.undelivered)
+    assert agent.flush(60)
     coordinator.kill()
     assert not agent.close(patience_seconds=0.1)
     assert "the final counts were not confirmed" in caplog.text

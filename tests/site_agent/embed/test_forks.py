@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from tests.site_agent.embed.hosts import await_word, resume
@@ -121,6 +123,57 @@ def test_a_server_that_forks_from_c_before_first_use(host):
         join(*[fork(lambda: count(counter, 100)) for _ in range(3)])
     """)
     host.assert_total(300)
+
+
+FORK_FROM_C = """
+    import ctypes
+    os.fork = ctypes.PyDLL(None).fork
+    sys.setswitchinterval(100)  # Or the child may wait for a thread that asked for Python's lock.
+    site, counter = open_counter(state_dir="state")
+    counter.inc(10**6)
+    assert site.flush(60)
+    count(counter, 100)
+    time.sleep(0.05)
+"""
+
+
+def test_a_child_that_is_forked_from_c_in_use_and_flushes_first_misses_nothing(host):
+    host.run(
+        f"""{FORK_FROM_C}
+    join(*[fork(lambda: (site.flush(), count(counter, 10_000))) for _ in range(2)])
+    counter.inc()
+    """
+    )
+    host.assert_total(1_020_101)
+
+
+def test_one_that_does_not_flush_notices_by_itself_and_says_what_it_may_have_missed(host):
+    process = host.start(f"{FORK_FROM_C}\n    join(fork(lambda: count(counter, 10_000)))")
+    doubt = re.search(r"up to (\d+) of its first events", host.finish(process)[1])
+    missing = 1_010_100 - host.coordinator.reading(host.name, exact=True).estimate
+    assert 0 <= missing <= (int(doubt[1]) if doubt else 0) <= 8_192
+
+
+@pytest.mark.parametrize("first_import", ["in the parent", "in the child"])
+def test_a_child_that_ends_through_os_exit_loses_nothing_and_keeps_its_status(host, first_import):
+    host.run(f"""
+        if {first_import == "in the parent"}:
+            import site_agent.embed.site
+        pid = fork(lambda: (count(open_counter()[1], 1000), os._exit(7)))
+        assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 7
+    """)
+    host.assert_total(1_000)
+
+
+def test_os_exit_ends_a_child_that_holds_the_sites_lock(host):
+    host.run("""
+        site, counter = open_counter()
+        def child():
+            counter.inc()
+            with site._slot.agent.shared:
+                os._exit(0)
+        join(fork(child))
+    """)
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])

@@ -8,7 +8,7 @@ def test_it_installs_nothing_and_imports_nothing_heavy(host):
         import asyncio, logging, random
         def state():
             handlers = [signal.getsignal(number) for number in signal.valid_signals()]
-            hooks = (sys.excepthook, threading.excepthook, sys.getswitchinterval())
+            hooks = (sys.excepthook, threading.excepthook, sys.getswitchinterval(), os._exit)
             logs = (logging.root.level, logging.root.handlers[:], logging.lastResort)
             policy = asyncio.events._event_loop_policy
             return handlers, hooks, logs, policy, dict(os.environ), random.getstate()
