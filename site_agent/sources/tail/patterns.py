@@ -1,15 +1,16 @@
 """The files that a `--tail` argument names."""
 
-import contextlib
 import fnmatch
 import glob
 import os
-import stat
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from site_agent.sources.tail.logfile import FileId, file_id
+from site_agent.sources.tail.logfile import FileId, Stamp, file_id, stamp_of, status_of
 from tallywire.errors import UsageError
 from tallywire.names import printable
+
+Matches = dict[FileId, tuple[str, Stamp]]
 
 
 class Pattern:
@@ -18,7 +19,7 @@ class Pattern:
     def __init__(self, argument: str) -> None:
         # Path.expanduser raises for a name that merely begins with a tilde.
         given = Path(os.path.expanduser(argument))  # noqa: PTH111
-        self._literal = given.absolute()
+        self._literal = str(given.absolute())
         # Brackets in the working folder's name are not part of the glob.
         folder = Path() if given.is_absolute() else Path(glob.escape(str(Path.cwd())))
         self.text = str(folder / given)
@@ -30,21 +31,26 @@ class Pattern:
         if os.path.exists(given) and not given.is_file():  # noqa: PTH110
             raise UsageError(f"--tail {argument!r} is not a regular file; for a pipe, use --stdin")
 
-    def files(self) -> dict[FileId, Path]:
-        """The regular files that match now. One with several names is listed once."""
-        files: dict[FileId, Path] = {}
+    def paths(self) -> list[str]:
         # Path.glob takes no absolute pattern.
-        matches = sorted(glob.glob(self.text, recursive=True))  # noqa: PTH207
-        for path in dict.fromkeys([self._literal, *map(Path, matches)]):
-            with contextlib.suppress(OSError):
-                if stat.S_ISREG((status := path.stat()).st_mode):
-                    files.setdefault(file_id(status), path)
-        return files
+        return [self._literal, *sorted(glob.glob(self.text, recursive=True))]  # noqa: PTH207
 
-    def is_exactly(self, path: Path) -> bool:
+    def is_exactly(self, path: str) -> bool:
         return path == self._literal
 
     def covers(self, path: str) -> bool:
         """Whether a file of that name would match, though it may be gone."""
         pattern = self.text.replace("**/", "*")
-        return self.is_exactly(Path(path)) or fnmatch.fnmatchcase(path, pattern)
+        return self.is_exactly(path) or fnmatch.fnmatchcase(path, pattern)
+
+
+def match(patterns: Iterable[Pattern], is_known: Callable[[str], object] = bool) -> Matches:
+    """The regular files that match now. One with several names is listed by a known one."""
+    files: Matches = {}
+    for pattern in patterns:
+        for path in pattern.paths():
+            if status := status_of(path):
+                first = files.get(file := file_id(status))
+                if not first or (is_known(path) and not is_known(first[0])):
+                    files[file] = path, stamp_of(status)
+    return files

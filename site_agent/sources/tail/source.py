@@ -1,28 +1,29 @@
-"""`--tail`: decides which files to read, and from where."""
+"""`--tail`: keeps the table in step with the files that the patterns match, and reads them."""
 
+import contextlib
 import json
 import logging
+import os
 import threading
 import time
-from collections.abc import Sequence
-from functools import reduce
-from pathlib import Path
+from collections.abc import Collection, Sequence
 
 from site_agent.sources.base import DRAIN_SECONDS, POLL_SECONDS, Sink
 from site_agent.sources.matching import LineRule
-from site_agent.sources.tail import rotation
-from site_agent.sources.tail.followed import FILE_KEY, MAX_FILES, FollowedFiles
-from site_agent.sources.tail.follower import Follower, at_end
-from site_agent.sources.tail.logfile import Bookmark, FileId, LogFile
-from site_agent.sources.tail.patterns import Pattern
+from site_agent.sources.tail import names, notices, table
+from site_agent.sources.tail.bookmark import Bookmark
+from site_agent.sources.tail.followed import FollowedFiles, Pending
+from site_agent.sources.tail.logfile import FileId, open_log
+from site_agent.sources.tail.names import Kin
+from site_agent.sources.tail.newcomers import Newcomers
+from site_agent.sources.tail.patterns import Matches, Pattern, match
+from site_agent.sources.tail.rotation import Folders
+from site_agent.sources.tail.table import Entry
 from tallywire.errors import TallywireError, UsageError
 from tallywire.names import printable
 
 log = logging.getLogger(__name__)
 
-# How long a new file that looks like a copy of a followed one waits for the truncation.
-COPY_WAIT_SECONDS = 10.0
-MAX_WARNINGS = 1000
 # A glob over a large tree is expanded less often, so that it takes this share of a core at most.
 _SCAN_SHARE = 0.02
 _PATTERNS_KEY = "tail-patterns"
@@ -34,27 +35,29 @@ class TailSource:
     ) -> None:
         self._patterns = [Pattern(pattern) for pattern in patterns]
         self._files = FollowedFiles(sink, rule)
-        self._warned: set[str] = set()
-        saved = dict(sink.positions())
+        self._table = self._files.table
+        self._newcomers = Newcomers(self._files)
+        self._packed: set[str] = set()
+        self._packed_by_log: dict[str, list[str]] = {}
+        for entry in self._table.without_file():
+            if not any(pattern.covers(entry.bookmark.path) for pattern in self._patterns):
+                self._table.remove(entry)
+        # Under a pattern of the last run, a file without a bookmark is one that came since.
+        known = json.loads(sink.positions().get(_PATTERNS_KEY, "[]"))
+        first_seen = self._check_new_patterns(known)
         try:
-            self._resume(saved)
-            # Under a pattern of the last run, a file without a bookmark is one that came since.
-            known = json.loads(saved.get(_PATTERNS_KEY, "[]"))
-            old = self._match([p for p in self._patterns if p.text in known])
-            for pattern in self._patterns:
-                if pattern.text not in known:
-                    self._begin(pattern, old, from_start)
+            self._compare(self._match(), old=() if from_start else first_seen)
+            self._settle()
         except BaseException:
-            self._files.close()
+            self.close()
             raise
-        self._files.set_position(_PATTERNS_KEY, json.dumps([p.text for p in self._patterns]))
-        self.scan()
+        self._files.commit(positions={_PATTERNS_KEY: json.dumps([p.text for p in self._patterns])})
         # At once: after a crash in the first second, the next run would start at a later end.
         sink.save()
         for pattern in self._patterns:
             log.info("Following %s", printable(pattern.text))
-            if not pattern.files():
-                self._warn(f"no file matches {pattern.text} yet; waiting for one")
+            if not match([pattern]):
+                self._files.warn(f"no file matches {pattern.text} yet; waiting for one")
 
     def run(self, stop: threading.Event) -> None:
         try:
@@ -62,168 +65,134 @@ class TailSource:
             while not stop.is_set():
                 if time.monotonic() >= next_scan:
                     began = time.thread_time()
-                    self.scan()
+                    matched = self._match()
+                    # Only what every scan costs, or a burst of new files would delay the next.
                     next_scan = time.monotonic() + (time.thread_time() - began) / _SCAN_SHARE
+                    self._compare(matched)
+                    self._settle()
                 if self.read(POLL_SECONDS):
                     stop.wait(POLL_SECONDS)
-            self.scan()
-            self.read(DRAIN_SECONDS)
+            # Twice, as the first read may find a truncation.
+            for _ in range(2):
+                self.scan()
+                self.read(DRAIN_SECONDS / 2)
+            self._files.finish()
         finally:
             self.close()
 
     def close(self) -> None:
         self._files.close()
 
+    def scan(self) -> None:
+        """Takes up the files that have appeared or changed, and lets go of those that are done."""
+        self._compare(self._match())
+        self._settle()
+
     def read(self, seconds: float) -> bool:
         """Reads the files in turn for about this long at most, and says whether all are done."""
         deadline = time.monotonic() + seconds
-        seen: set[Follower] = set()
-        # A truncation adds the copy to the table while it is being read.
-        while busy := sorted(set(self._files) - seen, key=lambda f: f.active_at):
-            seen.update(busy)
-            for follower in busy:
-                if not self._read(follower):
-                    continue
-                if time.monotonic() >= deadline:
-                    return False
-                # Not again once at its end: chasing a busy writer line by line would take a core.
-                if not follower.is_at_end():
-                    busy.append(follower)
-        return True
-
-    def scan(self) -> None:
-        """Opens the files that have appeared, and closes those that are done with."""
-        matched = self._match(self._patterns)
-        new = [path for file, path in matched.items() if file not in self._files]
-        opened = [self._open_new(path) for path in new]
-        self._files.close_idle(matched, room_for=opened.count(False))
-        self._files.commit()
-
-    def _resume(self, saved: dict[str, str]) -> None:
-        matched = list(self._match(self._patterns).values())
-        bookmarks = {key: Bookmark.load(saved[key]) for key in saved if key.startswith(FILE_KEY)}
-        for key in bookmarks:
-            self._files.set_position(key, None)
-        wanted = [b for b in bookmarks.values() if any(p.covers(b.path) for p in self._patterns)]
-        # All by inode first, so that no bookmark takes another's file for its copy.
-        gone = []
-        for bookmark in wanted:
-            if found := rotation.find_by_inode(bookmark, matched, self._files):
-                self._files.add(*found)
-            else:
-                gone.append(bookmark)
-        lost = [bookmark for bookmark in gone if not self._resume_elsewhere(bookmark)]
-        for bookmark in lost:
-            self._files.forget(bookmark)
-        for bookmark in gone:
-            self._files.add_missed(reduce(Bookmark.after, lost, bookmark))
-
-    def _resume_elsewhere(self, bookmark: Bookmark) -> bool:
-        if self._files.add_copy(bookmark):
-            return True
-        if found := rotation.find_restored(bookmark, self._files):
-            self._files.add(*found)
-            return True
-        self._warn(
-            f"a file that was read as {bookmark.path} is gone or overwritten; "
-            "any lines that it gained while the site was down are not counted"
-        )
-        return False
-
-    def _begin(self, pattern: Pattern, old: dict[FileId, Path], from_start: bool) -> None:
-        """Opens the files that are already there when a pattern is first used."""
-        for identity, path in pattern.files().items():
-            if identity in self._files or identity in old:
+        busy = sorted(self._files.busy, key=lambda entry: entry.active_at)
+        for entry in busy:
+            if not self._files.read(entry):
                 continue
-            try:
-                file = self._open_plain(path)
-            except FileNotFoundError:
-                continue
-            except OSError as error:
-                raise TallywireError(printable(_cannot_read(path, error))) from error
-            if file is None:
-                if pattern.is_exactly(path):
-                    raise UsageError(printable(_is_packed(path)))
-                continue
-            if self._files.is_full():
-                file.close()
-                raise UsageError(_TOO_MANY)
-            start = _start_of(path)
-            self._files.add(file, start if from_start else at_end(file, start))
-
-    def _open_new(self, path: Path) -> bool:
-        """Follows a new file from its start, if it is to be read. False if there is no room."""
-        file = None
-        try:
-            file = self._open_plain(path)
-            if file is None or file.id in self._files or self._awaits_truncation(file):
-                return True
-            if self._files.is_full():
-                self._warn(_TOO_MANY)
+            if time.monotonic() >= deadline:
                 return False
-            earlier = [follower.bookmark for follower in self._files.of_log(str(path.resolve()))]
-            last = max(earlier, key=lambda b: max(b.read_ns, b.known_ns), default=None)
-            self._files.add(file, last.successor() if last else _start_of(path))
-            file = None
-            if last:
-                self._files.add_missed(last)
-        except FileNotFoundError:
-            pass
-        except OSError as error:
-            self._warn(_cannot_read(path, error))
-        finally:
-            if file:
-                file.close()
+            # Not again once at its end: chasing a busy writer line by line would take a core.
+            if entry.stamp is None:
+                busy.append(entry)
         return True
 
-    def _open_plain(self, path: Path) -> LogFile | None:
-        file = LogFile(path)
-        if not file.packed:
-            return file
-        file.close()
-        if not any(rotation.may_be_copy(path, follower.real_path) for follower in self._files):
-            self._warn(_is_packed(path))
-        return None
+    def _check_new_patterns(self, known: list[str]) -> set[FileId]:
+        """Gives the files that only new patterns match, and raises if one cannot be followed."""
+        old = match([pattern for pattern in self._patterns if pattern.text in known])
+        files: set[FileId] = set()
+        for pattern in self._patterns:
+            for file, (path, _) in ({} if pattern.text in known else match([pattern])).items():
+                if file not in old and _is_plain(pattern, path):
+                    files.add(file)
+        if len(files) > table.MAX_FILES:
+            raise UsageError(notices.too_many(table.MAX_FILES))
+        return files
 
-    def _awaits_truncation(self, file: LogFile) -> bool:
-        """Whether this may be the first half of a copy-and-truncate, caught by a wide glob."""
-        path = file.path.resolve()
-        fresh = time.time() - file.status().st_ctime < COPY_WAIT_SECONDS
-        return any(
-            (fresh and (not file.head() or file.starts_like(follower.file)))
-            or not follower.is_intact()
-            for follower in self._files
-            if rotation.may_be_copy(path, follower.real_path)
-        )
+    def _match(self) -> Matches:
+        return match(self._patterns, self._table.under_path)
 
-    def _read(self, follower: Follower) -> bool:
+    def _settle(self) -> None:
+        self._newcomers.settle(lambda: Folders(self._packed_by_log))
+
+    def _compare(self, matched: Matches, old: Collection[FileId] = ()) -> None:
+        """Notes how the matching files differ from the table."""
+        packed = {f: path for f, (path, _) in matched.items() if names.is_packed(path)}
+        for file, entry in list(self._table.by_file.items()):
+            if file not in matched or file in packed:
+                self._files.let_go_if_idle(entry, hurry=self._table.is_full())
+                continue
+            path, stamp = matched[file]
+            if path != entry.path:
+                self._renamed(entry, path)
+                if entry.file and stamp != entry.stamp:
+                    self._files.wake(entry)
+            elif stamp != entry.stamp:
+                self._files.changed(entry)
+            if not entry.is_kept and entry in self._files.pending:
+                self._table.keep(entry)
+        new = [f for f in matched if f not in self._table.by_file and f not in packed]
+        appeared = self._index_packed(set(packed.values()))
+        folders = Folders(self._packed_by_log)
         try:
-            return self._files.read(follower)
+            # Shortest first, so that a log is known before the files that are named after it.
+            for file in sorted(new, key=lambda file: len(names.name_of(matched[file][0]))):
+                self._add(file, matched[file][0], folders, is_old=file in old)
         except OSError as error:
-            self._warn(_cannot_read(follower.file.path, error))
-            return False
+            if old:
+                raise TallywireError(notices.cannot_read("", error)) from error
+            self._files.relieve(error)
+        for path in appeared:
+            if not self._table.is_named_after_a_log(path):
+                self._files.warn(notices.is_packed(path))
+        if forgotten := self._table.expire(time.time()):
+            log.info("Forgot the bookmarks of %d files that are long gone", forgotten)
 
-    @staticmethod
-    def _match(patterns: Sequence[Pattern]) -> dict[FileId, Path]:
-        return {file: path for pattern in patterns for file, path in pattern.files().items()}
+    def _index_packed(self, packed: set[str]) -> set[str]:
+        """Gives those that have appeared."""
+        before, self._packed = self._packed, packed
+        if packed != before:
+            self._packed_by_log = {}
+            for path in packed:
+                for name in names.possible_logs(path):
+                    self._packed_by_log.setdefault(name, []).append(path)
+        return packed - before
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned and len(self._warned) < MAX_WARNINGS:
-            self._warned.add(message)
-            log.warning("%s", printable(message))
+    def _renamed(self, entry: Entry, path: str) -> None:
+        if not self._files.is_open(entry):
+            # Only an open file keeps its inode from being reused.
+            self._files.lose(entry)
+            return
+        entry.path, entry.real_path = path, os.path.realpath(path)
+        if (kin := entry.kin(entry.bookmark)) in (Kin.NONE, Kin.SAME):
+            self._table.update(entry, entry.bookmark.of_log(path, entry.real_path))
+        else:
+            self._table.update(entry, entry.bookmark.named(kin))
+
+    def _add(self, file: FileId, path: str, folders: Folders, is_old: bool) -> None:
+        if self._table.is_full():
+            self._files.warn(notices.too_many(table.MAX_FILES))
+            return
+        real_path = os.path.realpath(path)
+        start = self._table.start_of(path, real_path) or Bookmark(
+            path, real_path, known_ns=folders.newest_rotated_ns(real_path)
+        )
+        entry = self._files.add(file, path, real_path, start)
+        self._files.pending[entry] = Pending(is_matched=True, is_old=is_old)
 
 
-_TOO_MANY = f"--tail follows at most {MAX_FILES} files at once; narrow the glob, or add a site"
-
-
-def _start_of(path: Path) -> Bookmark:
-    real_path = path.resolve()
-    return Bookmark(str(path), str(real_path), known_ns=rotation.newest_rotated_ns(real_path))
-
-
-def _cannot_read(path: Path, error: OSError) -> str:
-    return f"cannot read {path}: {error.strerror}; make it readable, or leave it out of --tail"
-
-
-def _is_packed(path: Path) -> str:
-    return f"--tail does not read the compressed file {path}; unpack it into --stdin"
+def _is_plain(pattern: Pattern, path: str) -> bool:
+    try:
+        with contextlib.closing(open_log(path)) as file:
+            if file.packed and pattern.is_exactly(path):
+                raise UsageError(printable(notices.is_packed(path)))
+            return not file.packed
+    except FileNotFoundError:
+        return False
+    except OSError as error:
+        raise TallywireError(printable(notices.cannot_read(path, error))) from error

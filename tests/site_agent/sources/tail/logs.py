@@ -4,9 +4,17 @@ import gzip
 import os
 import shutil
 import time
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
 
 from site_agent.sources.matching import LineRule
+from site_agent.sources.tail import followed, newcomers
 from site_agent.sources.tail.source import TailSource
+from tests.support.processes import eventually
+
+DESCRIPTORS = Path("/proc/self/fd")
 
 
 class Log:
@@ -16,6 +24,8 @@ class Log:
         self.sink = sink
         self.written = {}
         self.source = None
+        self._seconds_ahead = 0
+        self._patch = pytest.MonkeyPatch()
         self._clock_ns = time.time_ns() - 10**12
 
     def text(self, lines):
@@ -39,6 +49,11 @@ class Log:
         self._clock_ns += 10**7
         file = name if isinstance(name, int) else self.folder / name
         os.utime(file, ns=(self._clock_ns, self._clock_ns))
+
+    def catch_up_with_the_clock(self):
+        """For after another program has dated a file."""
+        self._clock_ns = max(self._clock_ns, time.time_ns())
+        eventually(lambda: time.time_ns() > self._clock_ns + 3 * 10**7)
 
     def rename(self):
         self.path.rename(self._make_room())
@@ -76,6 +91,26 @@ class Log:
             path.rename(path.with_name(path.name.replace(f".{number}", f".{number + 1}")))
         return self.folder / "app.log.1"
 
+    def replace_by_copy(self, name="app.log"):
+        """As rsync does."""
+        shutil.copy2(self.folder / name, self.folder / ".new")
+        (self.folder / ".new").replace(self.folder / name)
+
+    def let_time_pass(self, seconds):
+        """Sets the site's timers forward, until the log is stopped."""
+        self._seconds_ahead += seconds
+        clock = SimpleNamespace(
+            time=time.time, monotonic=lambda: time.monotonic() + self._seconds_ahead
+        )
+        for module in followed, newcomers:
+            self._patch.setattr(module, "time", clock)
+
+    def open_files(self):
+        """How many of this process's descriptors lead into the folder."""
+        if not DESCRIPTORS.is_dir():
+            pytest.skip("needs /proc")
+        return sum(self.folder in link.resolve().parents for link in DESCRIPTORS.iterdir())
+
     def start(self, *patterns, from_start=False):
         self.stop()
         rule = LineRule("{name}", r"^request (?P<name>\w+) was served$")
@@ -87,6 +122,8 @@ class Log:
         if self.source:
             self.source.close()
             self.source = None
+        self._seconds_ahead = 0
+        self._patch.undo()
 
     def poll(self):
         for _ in range(2):

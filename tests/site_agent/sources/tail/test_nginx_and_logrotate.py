@@ -1,14 +1,11 @@
 """`--tail` on the log of a real nginx, rotated by the real logrotate."""
 
-import shutil
-import subprocess
-
 import pytest
 
-from tests.support.nginx import NGINX, SEARCH_PATH, start_nginx
+from tests.site_agent.sources.tail.programs import LOGROTATE, logrotate
+from tests.support.nginx import NGINX, start_nginx
 from tests.support.processes import fetch
 
-LOGROTATE = shutil.which("logrotate", path=SEARCH_PATH)
 pytestmark = pytest.mark.skipif(not (NGINX and LOGROTATE), reason="needs nginx and logrotate")
 
 LOCATIONS = """
@@ -35,14 +32,8 @@ class WebServer:
         fetch(f"http://{self._address}/unlogged")
 
     def rotate(self, directives):
-        lines = [f'"{self.log}" {{', "rotate 9", *directives]
-        if "create" in directives:
-            lines += ["postrotate", f"kill -USR1 {self._nginx.popen.pid}", "endscript"]
-        config = self.folder / "logrotate.conf"
-        config.write_text("\n".join([*lines, "}", ""]))
-        config.chmod(0o644)
-        state = self.folder / "logrotate.state"
-        subprocess.run([LOGROTATE, "--force", "--state", state, config], check=True)
+        reopen = ["postrotate", f"kill -USR1 {self._nginx.popen.pid}", "endscript"]
+        logrotate(self.folder, self.log, *directives, *(reopen if "create" in directives else []))
 
 
 @pytest.mark.parametrize(

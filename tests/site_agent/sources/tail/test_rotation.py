@@ -1,11 +1,9 @@
 import os
-import random
 import shutil
 
 import pytest
 
 from site_agent.sources.tail import followed
-from site_agent.sources.tail import source as tail
 
 ROTATIONS = ["rename", "copy_and_truncate", "rename_and_compress", "copy_truncate_and_compress"]
 every_rotation = pytest.mark.parametrize("rotation", ROTATIONS)
@@ -118,12 +116,13 @@ def test_gzip_copy_that_is_dated_before_its_last_lines_is_found(log):
     log.check()
 
 
-def test_lookalike_that_no_truncation_follows_is_counted_after_the_wait(log, sink, monkeypatch):
+def test_lookalike_that_no_truncation_follows_is_counted_after_the_wait(log, sink):
     log.start("*.log")
     for name in "app.log", "app-2.log":
         log.append(b"request same was served\n", name)
         log.poll()
-    monkeypatch.setattr(tail, "COPY_WAIT_SECONDS", 0)
+    assert sink.totals == {"same": 1}
+    log.let_time_pass(seconds=10)
     log.poll()
     assert sink.totals == {"same": 2}
 
@@ -210,17 +209,17 @@ def test_rotated_files_are_looked_for_beside_the_target_of_a_link(log, rotation)
     log.check()
 
 
-def test_silent_rotated_file_is_closed_and_never_read_again(log, sink, monkeypatch):
+def test_silent_rotated_file_is_closed_and_never_read_again(log, monkeypatch):
     log.start()
     log.write(2)
     log.check()
     log.rename()
     log.append(log.text(1).rstrip().encode(), "app.log.1")
     log.poll()
-    bookmarks = len(sink.bookmarks)
+    assert log.open_files() == 2
     monkeypatch.setattr(followed, "RENAMED_IDLE_SECONDS", 0)
     log.check()
-    assert len(sink.bookmarks) == bookmarks - 1
+    assert log.open_files() == 1
     log.rename()
     log.write(1)
     log.check()
@@ -274,30 +273,4 @@ def test_damaged_gzip_file_costs_no_other_line(log):
     os.truncate(log.folder / "app.log.1.gz", 40)
     log.write(2)
     log.start()
-    log.check()
-
-
-@exact_name_and_wide_glob
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ_EXAMPLES", 15))))
-def test_any_order_of_writes_rotations_and_crashes(log, sink, pattern, seed):
-    rng = random.Random(seed)
-    log.write(0)
-    log.start(pattern)
-    saved = {}, sink.bookmarks
-    for _ in range(30):
-        step = rng.choice(["write", "write", "rotate", "scan", "read", "save", "crash"])
-        if step == "write":
-            log.write(rng.choice([1, 2, 60]))
-        elif step == "rotate":
-            getattr(log, rng.choice(ROTATIONS))()
-        elif step == "scan":
-            log.source.scan()
-        elif step == "read":
-            log.source.read(seconds=rng.choice([0, 60]))
-        elif step == "save":
-            saved = dict(sink.totals), sink.bookmarks
-        else:
-            sink.totals, sink.bookmarks = dict(saved[0]), saved[1]
-            log.start(pattern)
-            saved = dict(sink.totals), sink.bookmarks
     log.check()

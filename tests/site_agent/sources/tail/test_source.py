@@ -6,7 +6,7 @@ import pytest
 
 from site_agent.sources.lines import CHUNK_BYTES
 from site_agent.sources.matching import LineRule
-from site_agent.sources.tail import followed
+from site_agent.sources.tail import table
 from site_agent.sources.tail.logfile import LogFile
 from site_agent.sources.tail.source import TailSource
 from tallywire.errors import UsageError
@@ -202,7 +202,7 @@ def test_busy_writer_is_not_chased_line_by_line(log, sink, monkeypatch):
 
 
 def test_files_past_the_limit_wait_for_room(log, sink, monkeypatch, caplog):
-    monkeypatch.setattr(followed, "MAX_FILES", 2)
+    monkeypatch.setattr(table, "MAX_FILES", 2)
     log.start("*.log")
     for name in "a.log", "b.log", "c.log":
         log.write(1, name)
@@ -214,7 +214,7 @@ def test_files_past_the_limit_wait_for_room(log, sink, monkeypatch, caplog):
 
 
 def test_too_many_files_at_the_start_are_an_error(log, monkeypatch):
-    monkeypatch.setattr(followed, "MAX_FILES", 1)
+    monkeypatch.setattr(table, "MAX_FILES", 1)
     log.write(1, "a.log")
     log.write(1, "b.log")
     with pytest.raises(UsageError, match="narrow the glob"):
@@ -226,3 +226,32 @@ def test_stopping_hands_in_what_was_written_last(log, running):
     with running(log.source):
         log.write(3)
     assert log.sink.totals == log.written
+
+
+def test_stopping_tells_of_a_pattern_that_never_matched(log, running, caplog):
+    log.start()
+    with running(log.source):
+        log.append(b"something else\n")
+    assert "--match has matched no line so far; try the pattern on 'something else'" in caplog.text
+
+
+@pytest.mark.parametrize("lines", [0, 2])
+@pytest.mark.parametrize(("rest", "is_told"), [(b"", False), (bytes(9), False), (b"req", True)])
+def test_stopping_tells_of_a_line_without_its_break(log, running, caplog, lines, rest, is_told):
+    log.start()
+    with running(log.source):
+        log.write(lines)
+        log.append(rest)
+    assert ("app.log is not counted yet" in caplog.text) == is_told
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_file_with_cr_alone_is_told(log, caplog, encoding, is_old):
+    if not is_old:
+        log.start()
+    log.append("one\rtwo\rthree\r".encode(encoding))
+    if is_old:
+        log.start()
+    log.check()
+    assert "carriage return (CR) alone" in caplog.text
