@@ -36,16 +36,18 @@ class Cluster:
         self.disk_is_slow = False  # Then a save stays out.
         self.log = []
         self._numbers = itertools.count(1)
-        self.restart()
+        self.restart(is_first=True)
 
-    def restart(self, first_generation=None):
-        """Without warning, as after kill -9."""
+    def restart(self, first_generation=None, is_first=False):
+        """Without warning, as after kill -9. The first run knows that there was no earlier one."""
         for site in self.sites:
             site.drop_stream()
         if not self.store.durable and self.sites:
             self.store = MemoryStore()
         run = next(self._numbers)
         records = self._complete(self.store.load())
+        if is_first and records.history == "new":
+            records.history = "whole"
         generation = run * 1_000 if first_generation is None else first_generation
         start = Start(run, generation, self.now, self.store.durable, records)
         self.core = CoordinatorCore(self.settings, self.limits, start)
@@ -67,11 +69,14 @@ class Cluster:
         self.step(steps.Connected(stream))
         return stream
 
-    def join(self, snapshot=None, **totals):
-        """Connects a new site that has counted these already, or one that hands in a snapshot."""
+    def join(self, snapshot=None, timed=False, **totals):
+        """Connects a new site that has counted these already, or one that hands in a snapshot.
+
+        Only a `timed` one sends checkpoints and heartbeats.
+        """
         number = next(self._numbers)
         own = Snapshot(f"site-{number}", 0, {name: (0, n) for name, n in totals.items()})
-        settings, chance = LinkSettings("web", timed=False), Chance(random.Random(number))
+        settings, chance = LinkSettings("web", timed=timed), Chance(random.Random(number))
         core = SiteCore(own, settings, chance, [snapshot] if snapshot else [])
         site = Site(self, core, core.handover.links[0] if snapshot else core.link)
         self.sites.append(site)
@@ -82,6 +87,11 @@ class Cluster:
         self.now += seconds
         self.step(steps.Tick())
         self.settle()
+
+    def run(self, seconds):
+        """Unlike `wait`, it misses nothing that falls due on the way."""
+        for _ in range(round(seconds * 4)):
+            self.wait(1 / 4)
 
     def settle(self):
         while any([self._call_store(), *(site.exchange() for site in self.sites)]):
@@ -114,6 +124,10 @@ class Cluster:
     @property
     def estimate(self):
         return self.reading().estimate
+
+    @property
+    def sampled(self):
+        return self.protocol.estimate
 
     @property
     def confirmed(self):

@@ -17,10 +17,10 @@ from tests.faultsim.disk import Disk, SimulatedStore
 TOTAL, STEP, ROUND = 1024, 64, 4 * 64
 
 
-def four_sites(**options):
+def four_sites(timed=False, **options):
     """At the start of a round, with a total of TOTAL and a step of STEP."""
     cluster = Cluster(**options)
-    sites = [cluster.join(events=TOTAL // 4) for _ in range(4)]
+    sites = [cluster.join(timed=timed, events=TOTAL // 4) for _ in range(4)]
     cluster.collect()
     cluster.wait(1)
     assert (cluster.estimate, cluster.protocol.step) == (TOTAL, STEP)
@@ -89,15 +89,17 @@ class TestASampleKeepsItsStep:
 
 
 class TestCountsAreSwappedInTogether:
+    """In the sampled estimate. The published one is raised to what is known at once."""
+
     def test_a_count_waits_for_the_last(self):
         cluster, quick, slow, *_ = four_sites()
         quick.count_unsampled(10)
         slow.hold()
         quick.count(ROUND)
         assert only(m.ReportCount, quick.said)
-        assert cluster.estimate == TOTAL + ROUND
+        assert cluster.sampled == TOTAL + ROUND
         slow.release()
-        assert cluster.estimate == TOTAL + ROUND + 10
+        assert cluster.sampled == TOTAL + ROUND + 10
 
     def test_a_later_sample_stays_on_top_of_it(self):
         cluster, quick, slow, *_ = four_sites()
@@ -105,15 +107,15 @@ class TestCountsAreSwappedInTogether:
         quick.count(ROUND)
         quick.count(STEP)
         slow.release()
-        assert (cluster.estimate, cluster.confirmed) == (TOTAL + ROUND + STEP, TOTAL + ROUND)
+        assert (cluster.sampled, cluster.confirmed) == (TOTAL + ROUND + STEP, TOTAL + ROUND)
 
     def test_a_goodbyes_count_waits_for_the_next_collection(self):
         cluster, leaving, other, *_ = four_sites()
         leaving.count_unsampled(10)
         leaving.leave()
-        assert (cluster.estimate, cluster.confirmed) == (TOTAL, TOTAL + 10)
+        assert (cluster.sampled, cluster.confirmed) == (TOTAL, TOTAL + 10)
         other.count(ROUND)
-        assert cluster.estimate == TOTAL + ROUND + 10
+        assert cluster.sampled == TOTAL + ROUND + 10
 
     def test_a_reconnect_starts_a_collection_but_not_too_often(self):
         cluster, flapping, other, *_ = four_sites()
@@ -121,9 +123,9 @@ class TestCountsAreSwappedInTogether:
             flapping.cut()
             flapping.count(10)
             flapping.connect()
-        assert (len(only(m.ExactRequest, other.heard)), cluster.estimate) == (1, TOTAL + 10)
+        assert (len(only(m.ExactRequest, other.heard)), cluster.sampled) == (1, TOTAL + 10)
         cluster.wait(RESYNC_INTERVAL_SECONDS)
-        assert (len(only(m.ExactRequest, other.heard)), cluster.estimate) == (2, TOTAL + 50)
+        assert (len(only(m.ExactRequest, other.heard)), cluster.sampled) == (2, TOTAL + 50)
 
     def test_a_new_sites_opening_total_goes_in_at_once(self):
         cluster, other, *_ = four_sites()

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from coordinator.core import steps
-from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS
+from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, RECOVERY_SECONDS
 from coordinator.storage.sqlite import SqliteStore
 from tallywire import messages as m
 from tallywire.protocols.registry import PROTOCOLS
@@ -51,7 +51,8 @@ class Stranger:
         cluster, rng = self._cluster, self._rng
         if self.stream is None:
             self.stream = cluster.open_stream()
-            hello = m.Hello(m.VERSION, f"stranger-{rng.randrange(3)}", "stranger")
+            version = m.VERSION + (rng.random() < 0.02)
+            hello = m.Hello(version, f"stranger-{rng.randrange(3)}", "stranger")
             self._due = [hello, m.Open(0, "shared")]
         for message in cluster.unread.pop(self.stream, ()):
             list(codec.encode([message]))
@@ -106,6 +107,9 @@ def run(seed, choice, store=None):
 
     # A peer that may count can spoil a counter that it opens, but no other, and no site.
     assert [site.stream for site in honest] == streams
+    # It can also tell of an earlier run's sites, which leaves a doubt until that is written off.
+    cluster.wait(RECOVERY_SECONDS)
+    cluster.ask(steps.WriteOff(None))
     reading = cluster.collect()
     assert (reading.estimate, reading.exact) == (total, True)
     for stranger in strangers:
@@ -127,7 +131,7 @@ def test_nonsense_ends_its_own_stream_with_a_reason_and_the_others_go_on(choice)
     reasons = set()
     for seed in range(SEEDS):
         try:
-            reasons.update(reason for ending, reason in run(seed, choice) if ending != "done")
+            reasons.update(why for kind, why in run(seed, choice) if kind not in ("done", "moved"))
         except Exception as error:
             error.add_note(f"seed {seed}")
             raise

@@ -1,6 +1,7 @@
 """What every store has to do, the simulation's included."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -35,9 +36,10 @@ class Bench:
         self.store = self._open()
         assert asyncio.run(self.store.load()) == Records()
 
-    def save(self, deletions=(), counters=(), sites=(), store=None):
-        changes = Records(list(deletions), list(counters), list(sites))
-        asyncio.run((store or self.store).save(changes, 60))
+    def save(self, deletions=(), counters=(), sites=(), store=None, **others):
+        """Returns the number of sites that have losses."""
+        changes = Records(list(deletions), list(counters), list(sites), **others)
+        return asyncio.run((store or self.store).save(changes, 60))
 
     def find(self, *incarnations, store=None):
         return asyncio.run((store or self.store).find(incarnations, 60))
@@ -57,7 +59,9 @@ def bench(request, tmp_path):
 
 
 def site(incarnation, state, totals=None):
-    return SiteRecord(incarnation, "web", state, totals or {1: (5, 6)})
+    totals = totals or {1: (5, 6)}
+    losses = frozenset(totals if state == "lost" else ())
+    return SiteRecord(incarnation, "web", state, totals, losses)
 
 
 @every_store
@@ -88,6 +92,36 @@ def test_a_save_can_be_repeated(bench):
 
 
 @every_store
+def test_a_site_counts_as_lost_until_it_returns_or_makes_room(bench):
+    for _ in range(2):
+        assert bench.save([], [EVENTS], [site("a", "lost"), site("b", "departed")]) == 1
+    assert bench.save() == 1
+    assert bench.save(sites=[site("a", "active")]) == 0
+    for number in range(6):
+        lost = bench.save(sites=[site(str(number), "lost")])
+        assert lost == len(bench.find(*"012345").sites) > 0
+
+
+@every_store
+def test_a_write_off_ends_the_losses_of_its_counters_and_keeps_the_totals(bench):
+    both = site("both", "lost", {1: (5, 6), 3: (7, 8)})
+    assert bench.save([], [EVENTS, CounterRecord("other", 3)], [both]) == 1
+    assert bench.save(write_offs=frozenset({1})) == 1
+    assert bench.find("both").sites == {"both": replace(both, losses=frozenset({3}))}
+    assert bench.save(write_offs=frozenset({3})) == 0
+    assert bench.find("both").sites == {"both": replace(both, losses=frozenset())}
+
+
+@every_store
+def test_a_site_that_is_lost_after_a_write_off_stays_lost_when_the_save_is_repeated(bench):
+    bench.save([], [EVENTS], [site("before", "lost")])
+    for _ in range(2):
+        assert bench.save(sites=[site("after", "lost")], write_offs=frozenset({1})) == 1
+    found = bench.find("before", "after").sites
+    assert (found["before"].losses, found["after"].losses) == (set(), {1})
+
+
+@every_store
 def test_a_store_that_has_been_replaced_says_so_and_writes_nothing(bench):
     old = bench.store
     bench.restart()
@@ -100,9 +134,10 @@ def test_a_store_that_has_been_replaced_says_so_and_writes_nothing(bench):
 
 @every_durable_store
 def test_the_next_run_gets_all_but_the_retired_sites(bench):
-    counter = CounterRecord("größe'; --", 1, 2**63 - 1, 7, 1)
+    counter = CounterRecord("größe'; --", 1, 2**63 - 1, 7, 1, is_written_off=True)
     bench.save([Deletion("old", 9)], [counter], [site("here", "active"), site("lost", "lost")])
-    assert bench.restart() == Records([Deletion("old", 9)], [counter], [site("here", "active")], 1)
+    expected = Records([Deletion("old", 9)], [counter], [site("here", "active")])
+    assert bench.restart() == replace(expected, lost_sites=1, has_retired=True)
     assert bench.find("lost").sites == {"lost": site("lost", "lost")}
 
 
@@ -130,3 +165,17 @@ def test_a_deletion_removes_totals_and_a_late_one_is_not_written(bench):
         bench.save([Deletion("events", 1)], [AGAIN], [site("a", "active", {1: (8, 8), 2: (1, 1)})])
     expected = Records([Deletion("events", 1)], [AGAIN], [site("a", "active", {2: (1, 1)})])
     assert bench.restart() == expected
+
+
+@every_durable_store
+def test_the_next_run_gets_the_history_of_the_last_save(bench):
+    for history in ("whole", "partial", "written_off"):
+        bench.save(history=history)
+        assert bench.restart() == Records(history=history)
+
+
+@every_durable_store
+def test_a_write_off_outlasts_a_restart(bench):
+    bench.save([], [EVENTS], [site("a", "lost")])
+    bench.save(write_offs=frozenset({1}))
+    assert bench.restart() == Records([], [EVENTS], has_retired=True)

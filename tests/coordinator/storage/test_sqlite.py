@@ -1,4 +1,4 @@
-"""How the state folder fails."""
+"""How the state folder fails, and what it prunes."""
 
 import asyncio
 import sqlite3
@@ -7,7 +7,13 @@ from contextlib import closing
 
 import pytest
 
-from coordinator.core.records import CounterRecord, Records, SiteRecord, StoreUnavailableError
+from coordinator.core.records import (
+    CounterRecord,
+    Deletion,
+    Records,
+    SiteRecord,
+    StoreUnavailableError,
+)
 from coordinator.storage.sqlite import SqliteStore
 from coordinator.storage.sqlite_tables import Tables
 
@@ -51,3 +57,15 @@ def test_calls_to_a_disk_that_hangs_end_on_time_and_the_save_is_done_once(store,
     monkeypatch.setattr(Tables, "save", hanging)
     assert asyncio.run(scenario()) == CHANGES
     assert len(saves) == 1
+
+
+def test_the_newest_deletions_are_kept_however_often_one_name_is_deleted(store, monkeypatch):
+    monkeypatch.setattr("coordinator.storage.sqlite_tables.MAX_DELETIONS", 3)
+
+    def delete(*names):
+        for generation, name in enumerate(names, 1):
+            asyncio.run(store.save(Records([Deletion(name, generation)]), 60))
+        return [deletion.name for deletion in asyncio.run(store.load()).deletions]
+
+    assert delete("a", "b", *["often"] * 10) == ["a", "b", "often"]
+    assert delete("c") == ["b", "often", "c"]
