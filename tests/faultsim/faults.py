@@ -34,6 +34,22 @@ class Faults:
         if counter := self._counter():
             self._world.server.delete(counter)
 
+    def flush(self, host: Host) -> None:
+        if host.counting:
+            host.flush()
+
+    def write_off(self, host: Host) -> None:
+        if server := self._world.server:
+            server.write_off(self._rng.choice((None, *self._world.plan.counters)))
+
+    def drain(self, host: Host) -> None:
+        if drivers := [driver for driver in host.drivers if driver.connection]:
+            self._rng.choice(drivers).drain()
+
+    def die_silently(self, host: Host) -> None:
+        if connection := self._connection(host):
+            connection.die()
+
     def stall(self, host: Host) -> None:
         if connection := self._connection(host):
             # Some outlast all that an exact read may wait, and have one right behind them.
@@ -78,6 +94,13 @@ class Faults:
 
     def wipe_coordinator(self, host: Host) -> None:
         self.crash_coordinator(host, wipe=True)
+
+    def turn_clock_back(self, host: Host) -> None:
+        self._world.epoch_seconds -= 1_000 * self._rng.random()
+        self.crash_coordinator(host)
+
+    def hang_store(self, host: Host) -> None:
+        self._world.store_hangs_until = self._clock.now + 2 * self._duration()
 
     def fill_disk(self, host: Host) -> None:
         victim = self._rng.choice((host, self._world))

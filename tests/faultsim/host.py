@@ -60,7 +60,7 @@ class Host:
         ]
 
     def count(self, name, events, weighted):
-        """Single events stop early, at one that reports."""
+        """Single events stop early, at one that reports. Returns how many it counted."""
         live, counted = self.core.live, self.witness.counted
         if weighted:
             live.add(live.counter(name), events)
@@ -72,6 +72,11 @@ class Host:
         if self.folder is not None and not self._save_planned:
             self._save_planned = True
             self.world.clock.after(SAVE_SECONDS * self.world.rng.random(), self._save_on_time)
+        return events
+
+    def flush(self):
+        self.witness.flushes[self.core.flush()] = dict(self.witness.counted)
+        self.drivers[0].wake()
 
     def leave(self, patience_seconds):
         self.core.leave(self.world.clock.now, patience_seconds)
@@ -85,6 +90,7 @@ class Host:
 
     def on_link_finished(self):
         if not any(driver.running for driver in self.drivers):
+            self.witness.check_warning(self.core.shortfall())
             self.save(self.core.live)
             self.crash()
 

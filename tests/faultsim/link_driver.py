@@ -34,6 +34,10 @@ class LinkDriver:
         if self._wants_news:
             self.wake()
 
+    def drain(self):
+        """A proxy sends GOAWAY, and carries on with the stream."""
+        self._on_frame(self.connection, steps.Draining())
+
     def stop(self):
         self.running = False
         if self.connection is not None:
@@ -81,13 +85,20 @@ class LinkDriver:
 
     def _look(self):
         if self._unread:
-            frame = self._unread.popleft()
-            self._step(steps.Received(frame.messages) if frame else steps.Broken("it hung up"))
+            self._read(self._unread.popleft())
         elif not (self._has_room or self._blocked_seconds()):
             self._has_room = True
             self._step(steps.Written(True))
         else:
             self._step(steps.Tick())
+
+    def _read(self, arrival):
+        if not isinstance(arrival, Frame):
+            self._step(arrival or steps.Broken("it hung up"))
+            return
+        if arrival.told_of is not None:
+            self._host.witness.life.told_of = arrival.told_of
+        self._step(steps.Received(arrival.messages))
 
     def _blocked_seconds(self):
         left = self.connection.up.stalled_until - self._clock.now if self.connection else 0

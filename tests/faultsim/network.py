@@ -17,6 +17,8 @@ class Frame:
     messages: list[Message]
     # For the ledger alone: what the sending site had truly counted when it wrote this.
     counted: dict[str, int] | None = None
+    # And from the coordinator: the sites that the receiver has been told of by now.
+    told_of: set | None = None
 
 
 class Pipe:
@@ -70,7 +72,7 @@ class PartialFrame(Frame):
 
 
 def _part(frame: Frame, messages: int) -> Frame:
-    return PartialFrame(frame.messages[:messages], frame.counted)
+    return PartialFrame(frame.messages[:messages], frame.counted, frame.told_of)
 
 
 class Connection:
@@ -94,6 +96,12 @@ class Connection:
     def stall(self, seconds: float) -> None:
         for pipe in self._rng.choice(((self.up,), (self.down,), (self.up, self.down))):
             pipe.stalled_until = max(pipe.stalled_until, self._clock.now + seconds)
+
+    def die(self) -> None:
+        """Neither end is ever told, as behind a proxy that answers pings itself."""
+        for pipe in (self.up, self.down):
+            pipe.broken = True
+            pipe.in_flight.clear()
 
     def cut(self) -> None:
         """Each end notices in its own time, and until then the connection is half open."""

@@ -9,7 +9,7 @@ from tallywire.protocols.settings import Settings
 
 # How often each thing happens, against the others. A seed leaves out some of the faults, so that
 # the rest can build up states that a crash, say, would keep wiping out.
-ROUTINE = {"count": 30, "read": 6}
+ROUTINE = {"count": 30, "read": 6, "flush": 3}
 FAULTS = {
     "stall": 4,
     "break_connection": 5,
@@ -21,6 +21,11 @@ FAULTS = {
     "wipe_coordinator": 1,
     "delete": 2,
     "fill_disk": 2,
+    "hang_store": 1,
+    "drain": 2,
+    "die_silently": 2,
+    "write_off": 2,
+    "turn_clock_back": 2,
 }
 
 
@@ -55,6 +60,10 @@ def draw_plan(rng: random.Random) -> Plan:
         weights.pop("wipe_coordinator", None)
         # It takes two lost sites at once for a record to be dropped and then missed.
         hosts, weights["cut_off"] = max(hosts, 3), 10
+    store = rng.choices(("memory", "fake", "sqlite"), (40, 59, 1))[0]
+    if store != "memory" and "wipe_coordinator" in weights:
+        # With both its folder and its clock gone, nothing tells it which generations are older.
+        weights.pop("turn_clock_back", None)
     return Plan(
         settings=draw_settings(rng),
         limits=Limits(
@@ -62,7 +71,7 @@ def draw_plan(rng: random.Random) -> Plan:
             max_counters=rng.choice((1, 100, 100, 100)),
             lost_after_seconds=2.0 if evicts else rng.choice((2.0, 8.0, 600.0)),
         ),
-        store=rng.choices(("memory", "fake", "sqlite"), (40, 59, 1))[0],
+        store=store,
         retired_sites=1 if evicts else 1000,
         hosts=hosts,
         counters=("a", "b", "c")[: rng.choice((1, 1, 2, 3))],

@@ -4,9 +4,11 @@ import collections
 from collections.abc import Callable
 
 from coordinator.core.limits import Limits
+from tallywire.reading import Reading
 from tests.faultsim.audit import audit_sites
 from tests.faultsim.faults import Faults
 from tests.faultsim.ledger import Life, require
+from tests.faultsim.trials import Trials
 from tests.faultsim.world import World
 
 MAX_HEALING_SECONDS = 90
@@ -26,6 +28,8 @@ def run_seed(seed: int, trace: Callable[..., None] | None = None) -> collections
             world.clock.run(rng.choice((0, world.delay(), 3 * world.delay(), 1.5 * rng.random())))
         _heal(world)
         _check_totals(world)
+        Trials(world, _write_off(world)).run_one()
+        _heal(world)
         _dismiss_sites(world)
     except Exception as error:
         raise SeedFailedError(
@@ -41,7 +45,7 @@ def run_seed(seed: int, trace: Callable[..., None] | None = None) -> collections
 
 def _heal(world: World) -> None:
     world.log("healing")
-    world.disk_full_until = 0
+    world.disk_full_until = world.store_hangs_until = 0
     world.clock.run(0.001)
     world.start_coordinator()
     world.server.state.limits = Limits(lost_after_seconds=world.limits.lost_after_seconds + 20)
@@ -71,7 +75,7 @@ def _live(world: World) -> set[Life]:
     return {host.witness.life for host in world.hosts if host.core}
 
 
-def _check_totals(world: World) -> None:
+def _check_totals(world: World) -> list[Reading]:
     server, live = world.server, _live(world)
     for host in world.hosts:
         missing = host.witness.counted.keys() - server.counters.keys()
@@ -82,6 +86,22 @@ def _check_totals(world: World) -> None:
         world.ledger.check_healed(read.counter, read.reading, live, server.find().has_evicted)
         world.seen["exact at the end" if read.reading.exact else "a site vanished"] += 1
     audit_sites(server.state)
+    return [read.reading for read in reads]
+
+
+def _write_off(world: World) -> dict[str, int]:
+    """Accepts whatever is missing, and returns the totals."""
+    server, state = world.server, world.server.state
+    state.limits, limits = Limits(lost_after_seconds=2), state.limits
+    sites = state.sites.by_incarnation
+    _wait(world, lambda: len(sites) == len(world.hosts), "sites that have vanished are given up")
+    state.limits = limits
+    server.write_off(None)
+    _wait(world, lambda: not server.requests, "a write-off never hangs")
+    readings = _check_totals(world)
+    require(all(r.exact for r in readings), "the total is exact after a write-off", readings)
+    require(not state.sites.lost, "no site is lost after a write-off", state.sites.lost)
+    return {reading.counter: reading.estimate for reading in readings}
 
 
 def _dismiss_sites(world: World) -> None:

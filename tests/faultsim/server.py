@@ -8,15 +8,17 @@ from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.records import StoreUnavailableError
 from coordinator.core.recovery import Start
-from coordinator.storage.contract import carry_out
+from coordinator.storage.contract import TIMEOUT_SECONDS, carry_out
 from tallywire.reading import Reading
 from tests.faultsim.audit import audit_counter, audit_sites, audit_timers
+from tests.faultsim.ledger import require
 
 
 @dataclass(eq=False)
 class ExactRead:
     counter: GlobalCounter
     due: dict  # What it has to cover.
+    since: float
     reading: Reading | None = None
 
 
@@ -30,12 +32,14 @@ class Server:
         self._call = None
         self._wake_at = math.inf
         now, records = self.clock.now, world.complete(store.load())
-        start = Start(1 + world.rng.getrandbits(62), int(now * 1e6), now, store.durable, records)
+        time_of_day = int((world.epoch_seconds + now) * 1e6)
+        start = Start(1 + world.rng.getrandbits(62), time_of_day, now, store.durable, records)
         self.core = CoordinatorCore(settings, limits, start)
         self.state = self.core.state
         self.counters = self.state.counters.by_name
         self.state.counters.chance.rng = world.rng
         self._watch_conversations()
+        self.ledger.history.on_start(now)
         self.ledger.roll_back(records, lambda incarnation: self.find(incarnation).sites)
         self.step(steps.Tick())
         for counter in self.counters.values():
@@ -50,6 +54,9 @@ class Server:
     def find(self, *incarnations):
         return self.world.complete(self.store.find(incarnations, 60))
 
+    def reading(self, name):
+        return self.state.reading(self.counters[name])
+
     def crash(self):
         self.running = False
         if self._call and self.world.rng.random() < 0.5:
@@ -60,7 +67,9 @@ class Server:
 
     def read_exactly(self, counter):
         request = steps.ReadExactly([counter.name])
-        read = self.requests[request] = ExactRead(counter, self.ledger.true_totals(counter))
+        read = self.requests[request] = ExactRead(
+            counter, self.ledger.true_totals(counter), self.clock.now
+        )
         self.step(request)
         return read
 
@@ -72,15 +81,17 @@ class Server:
             self.ledger.deleted[counter.name] = counter.generation
         audit_sites(self.state)
 
+    def write_off(self, name):
+        self.requests[request := steps.WriteOff(name)] = None
+        self.step(request)
+
     def step(self, input):
         if not self.running:
             return
-        lost = self.state.sites.lost
         effects = self.core.step(input, self.clock.now)
-        if self.state.sites.lost > lost:
-            self.world.seen["lost site"] += 1
-            self.ledger.any_lost = True
-            audit_sites(self.state)
+        for request in self.requests:
+            if isinstance(request, steps.WriteOff):
+                self._excuse(request.name)
         for delivery in effects.deliveries:
             self.sessions[delivery.stream].deliver(delivery)
         for _, text in effects.notices:
@@ -91,13 +102,22 @@ class Server:
         for name in self.counters if isinstance(input, steps.Saved) else effects.changed:
             if counter := self.counters.get(name):
                 self._check(counter)
+        if isinstance(input, steps.StoreFailed):
+            waiting = [session.life for session in self.sessions.values() if session.paused]
+            require(not waiting, "no greeting waits for a store that has failed", waiting)
         audit_timers(self.state, effects.wake_at)
         if effects.store is not None:
             self._call = effects.store
-            self.clock.after(self.world.delay() if self.store.durable else 0, self._finish_call)
+            self._begin_call()
         if effects.wake_at != self._wake_at:
             self._wake_at = effects.wake_at
             self.clock.after(max(self._wake_at - self.clock.now, 0) + 1e-9, self._tick)
+
+    def _excuse(self, name):
+        """A write-off takes effect at some step between its request and its answer."""
+        counters = [c for c in self.counters.values() if name in (None, c.name)]
+        self.ledger.write_off(counters, self.state.sites.by_incarnation)
+        self.ledger.history.on_write_off(name)
 
     def _watch_conversations(self):
         """A message can wait in the core, and the ledger has to know when it is handled."""
@@ -108,6 +128,7 @@ class Server:
             session = self.sessions[stream]
             if stream.site is not None:
                 self.ledger.unfinished.add(session.life)
+                self.ledger.history.admitted.add(session.life)
             for message in messages:
                 if stream.site is not None:
                     receive(stream, [message])
@@ -122,7 +143,9 @@ class Server:
 
     def _check(self, counter):
         state = self.state
-        self.ledger.check_counter(counter, state.writes.confirmed(counter), state.reading(counter))
+        self.ledger.check_counter(
+            counter, state.writes.confirmed(counter), state.reading(counter), self.clock.now
+        )
         audit_counter(state, counter)
 
     def _on_answer(self, answer):
@@ -131,18 +154,31 @@ class Server:
             if answer.error is None:
                 saved = self.ledger.deleted_for_good
                 saved[asked.name] = max(saved.get(asked.name, 0), asked.generation)
+        elif isinstance(answer.request, steps.WriteOff):
+            self.world.seen["failed write-off" if answer.error else "write-off"] += 1
         elif answer.result and self.state.counters.holds(asked.counter):
             (asked.reading,) = answer.result
             self.world.seen["exact read" if asked.reading.exact else "inexact read"] += 1
             if asked.reading.exact:
-                self.ledger.check_exact(asked.counter, asked.reading, asked.due)
+                self.ledger.check_exact(asked.counter, asked.reading, asked.due, asked.since)
 
-    def _finish_call(self):
+    def _begin_call(self):
+        world = self.world
+        seconds = max(world.delay(), world.store_hangs_until - self.clock.now)
+        if self.store.durable and seconds > TIMEOUT_SECONDS:
+            world.seen["store timed out"] += 1
+            self.clock.after(TIMEOUT_SECONDS, self._finish_call, True)
+        else:
+            self.clock.after(seconds if self.store.durable else 0, self._finish_call, False)
+
+    def _finish_call(self, timed_out):
         if not self.running:
             return
         call, self._call, rng = self._call, None, self.world.rng
         failing = self.store.durable and self.clock.now < self.world.disk_full_until
-        if not failing or (isinstance(call, steps.LookUp) and rng.random() < 0.5):
+        if failing and isinstance(call, steps.LookUp):
+            failing = rng.random() < 0.5
+        if not (failing or timed_out):
             self.step(self._carry_out(call))
             return
         self.world.seen["failed save" if isinstance(call, steps.Save) else "failed look-up"] += 1
@@ -155,6 +191,10 @@ class Server:
         if isinstance(call, steps.Save):
             sites = call.changes.sites
             self.ledger.retired.update(site.incarnation for site in sites if site.state != "active")
+            if any(site.state == "lost" for site in sites):
+                self.world.seen["lost site"] += 1
+                self.ledger.any_lost = True
+                audit_sites(self.state)
         else:
             self.world.seen.update(
                 f"return of a {s.state} site" for s in result.found.sites.values()

@@ -8,17 +8,21 @@ from tallywire import messages as m
 from tests.faultsim.ledger import Entry, require
 from tests.faultsim.network import Frame, PartialFrame
 
+EXACT_TOTALS = (m.OpeningCount, m.ExactCount, m.ReportTotal, m.Checkpoint, m.FinalCount)
+
 
 class Session:
     def __init__(self, server, connection, life):
         self.connection, self.life = connection, life
         self.stream = Stream()
         self._server, self._world, self._ledger = server, server.world, server.ledger
-        self._paused = False
+        self.paused = False
         self._unread = deque()
         self._frame = None  # The one that is being handled.
         self._entries = {}  # The name and the entry, by counter id.
         self._finals = {}
+        self._brings = life.told_of
+        self._welcomed_at = None
         server.sessions[self.stream] = self
         connection.up.deliver = self._on_frame
         server.step(steps.Connected(self.stream))
@@ -28,16 +32,19 @@ class Session:
             self._world.log("coordinator to", self.life.incarnation, delivery.messages)
             for message in delivery.messages:
                 self._on_sent(message)
-            self.connection.down.send(Frame(delivery.messages))
+            frame = Frame(delivery.messages)
+            if self._welcomed_at is not None and not self.stream.hello.handover:
+                frame.told_of = self._ledger.history.told_by(self._now, self._welcomed_at)
+            self.connection.down.send(frame)
         if ending := delivery.ending:
             self._world.seen[f"ending: {ending.kind}"] += 1
             is_honest = ending.kind != "invalid" or "no Hello came" in ending.reason
             require(is_honest, "no honest site is dismissed", ending)
             self.connection.down.send(None)
             del self._server.sessions[self.stream]
-        elif self._paused and not delivery.paused:
+        elif self.paused and not delivery.paused:
             self._server.clock.after(0, self._read)
-        self._paused = delivery.paused
+        self.paused = delivery.paused
 
     def on_handled(self, message):
         frame = self._frame
@@ -45,6 +52,8 @@ class Session:
             self._on_open(message)
         elif isinstance(message, m.Goodbye):
             self._on_goodbye(frame.counted)
+        elif isinstance(message, EXACT_TOTALS):
+            self._on_total(message)
         is_whole = message is frame.messages[-1] and not isinstance(frame, PartialFrame)
         for name, entry in self._entries.values():
             total = frame.counted.get(name, 0)
@@ -63,22 +72,33 @@ class Session:
             self._read()
 
     @property
+    def _now(self):
+        return self._server.clock.now
+
+    @property
     def _is_open(self):
         return self._server.running and self.stream in self._server.sessions
 
     def _read(self):
-        while self._unread and self._is_open and not self._paused:
+        while self._unread and self._is_open and not self.paused:
             self._frame = self._unread.popleft()
             self._world.log("coordinator from", self.life.incarnation, self._frame.messages)
             self._server.step(steps.Received(self.stream, self._frame.messages))
 
     def _on_open(self, message):
-        void = 0 < message.generation <= self._ledger.deleted.get(message.name, 0)
+        generation = self._server.counters[message.name].generation
+        void = message.name in self._ledger.deleted and message.generation not in (0, generation)
         require(not void, "a deleted total never comes back", message)
-        entries = self._ledger.entries[self._server.counters[message.name].generation]
+        entries = self._ledger.entries[generation]
         entry = entries.setdefault(self.life, Entry(self.life, self.stream))
         entry.stream = self.stream
         self._entries[message.counter_id] = (message.name, entry)
+
+    def _on_total(self, message):
+        name, entry = self._entries[message.counter_id]
+        entry.told = max(entry.told, message.total)
+        if not self.stream.hello.handover:
+            self.life.delivered[name] = max(self.life.delivered.get(name, 0), message.total)
 
     def _on_goodbye(self, counted):
         self._finals = {entry: counted.get(name, 0) for name, entry in self._entries.values()}
@@ -90,8 +110,14 @@ class Session:
 
     def _on_sent(self, message):
         self._world.seen[type(message).__name__] += 1
-        if isinstance(message, m.Opened):
-            self._entries[message.counter_id][1].opened = True
+        if isinstance(message, m.Welcome):
+            # A state folder may be older than what its process was last told.
+            brings = () if self.stream.hello.handover else self._brings
+            self._ledger.history.on_welcome(self.life, brings, self._now)
+            self._welcomed_at = self._now + 1e-12
+        elif isinstance(message, m.Opened):
+            _, entry = self._entries[message.counter_id]
+            entry.opened, entry.excused_until = True, min(entry.excused_until, self._now)
         elif isinstance(message, m.Forgotten):
             dropped = self.life.incarnation in self._ledger.retired
             require(dropped, "only a site whose record was dropped is forgotten", self.life)

@@ -1,7 +1,10 @@
 """Keeps the true totals of one incarnation beside it, from its events and messages alone."""
 
+import re
+
 from site_agent.core import steps
 from tallywire import messages as m
+from tallywire.notices import WARNING
 from tests.faultsim.ledger import require
 
 
@@ -11,6 +14,8 @@ class Witness:
         self.life = world.life(snapshot.incarnation)
         self.counted = _totals(snapshot) if has_ended else self.life.counted
         self.counted_when_taken = {}  # When the link took the messages that it sends next.
+        self.flushes = {}  # What each that is not done has to deliver, by its number.
+        self.warnings = 0
         self._has_ended = has_ended
         self._taken = 0
         self._names = {}  # By counter id.
@@ -21,24 +26,42 @@ class Witness:
         totals = _totals(snapshot)
         require(totals == self.counted, "a site keeps its totals", snapshot, self.counted)
 
+    def check_warning(self, warning):
+        """What a site says as it closes: what it has not delivered, and what it cannot know."""
+        missing = sum(self._missing(self.counted).values())
+        lost = _number(r"(\d+) events? \w+ not delivered", warning)
+        in_doubt = _number(r"(\d+) (more|events may be missing)", warning)
+        self._world.seen["warning of a loss" if lost else "warning of a doubt"] += bool(warning)
+        require(lost <= missing, "a warning of a loss is true", warning, missing)
+        require(missing <= lost + in_doubt, "no loss goes untold", warning, missing)
+
     def after_step(self, link, input, effects):
         if isinstance(input, steps.Received):
             self._world.log("arrives at", self.life.incarnation, input.messages)
             for message in input.messages:
                 self._on_message(link, message)
+        for number in [n for n in self.flushes if n <= link.incarnation.flushed]:
+            self._world.seen["flush"] += 1
+            missing = self._missing(self.flushes.pop(number))
+            require(not missing, "a flush is true", missing)
         if link.sent > self._taken:
             self.counted_when_taken = dict(self.counted)
         self._taken = link.sent
         for message in effects.send:
             if isinstance(message, m.Open):
                 self._names[message.counter_id] = message.name
-        for _, text in effects.notices:
+        for level, text in effects.notices:
+            self.warnings += level >= WARNING
             self._world.log("site", self.life.incarnation, "logs:", text)
             require("cannot follow" not in text, "a site follows an honest coordinator", text)
         if effects.hang_up:
             self._world.log("hangs up", self.life.incarnation)
             self._counted_online |= {name: self.counted[name] for name in self._opened}
             self._opened.clear()
+
+    def _missing(self, totals):
+        gaps = {name: total - self.life.delivered.get(name, 0) for name, total in totals.items()}
+        return {name: gap for name, gap in gaps.items() if gap > 0}
 
     def _on_message(self, link, message):
         if isinstance(message, m.Opened):
@@ -49,6 +72,9 @@ class Witness:
             self.counted_when_taken = self.counted_when_taken | {name: 0}
             self._counted_online.pop(name, None)
             self._opened.discard(name)
+            if not self._has_ended:
+                for totals in (self.life.delivered, *self.flushes.values()):
+                    totals.pop(name, None)
         elif isinstance(message, m.Farewell) and self._has_ended:
             self._world.seen["handover"] += 1
         elif isinstance(message, m.Forgotten) and not self._has_ended:
@@ -61,7 +87,15 @@ class Witness:
         for name, total in old.counted.items():
             old.counted[name] = self._counted_online.get(name, 0)
             self.life.counted[name] = total - old.counted[name]
+        for totals in self.flushes.values():
+            for name in totals:
+                totals[name] -= old.counted[name]
         self.counted, self._counted_online = self.life.counted, {}
+
+
+def _number(pattern, text):
+    match = re.search(pattern, text or "")
+    return int(match[1]) if match else 0
 
 
 def _totals(snapshot):

@@ -27,7 +27,8 @@ class World:
         self.ledger = Ledger()
         self.seen: collections.Counter[str] = collections.Counter()  # To show what was exercised.
         self.settings, self.limits = self.plan.settings, self.plan.limits
-        self.disk_full_until = 0.0
+        self.disk_full_until = self.store_hangs_until = 0.0
+        self.epoch_seconds = 1e6  # What the coordinator's wall clock read when the run began.
         self.closing = False  # No site starts any more.
         self.server: Server | None = None
         self._trace = trace
