@@ -48,7 +48,7 @@ class AgentSlot:
             return False  # A signal handler has cut into this thread's inc().
         if self.agent.threadless and self.agent.in_use:
             return self.renew().close(timeout_seconds)
-        return (self.start() if self.agent.in_use else self.agent).flush(timeout_seconds)
+        return self.agent.flush(timeout_seconds)
 
     def close(self) -> None:
         _process.check_for_fork()

@@ -82,7 +82,7 @@ class Agent:
         if self.saver:
             self.shared.positions = dict(self.saver.store.positions)
             self._add_link("handover", core.handover)
-            self._chores.append(Job("saver", self.saver.keep_saving))
+            self._chores.append(Job("saver", self.saver.keep_saving, self._on_stranded))
         self._start_at = -math.inf
         self._started_in: int | None = None  # The id of that process.
         self._stopped = False
@@ -140,6 +140,7 @@ class Agent:
             if not core.live.counters:
                 return True
             number = core.flush()
+        self._resume()
         self._wake_links()
 
         def is_done(core: SiteCore) -> bool:
@@ -184,9 +185,7 @@ class Agent:
     def adopt(self) -> None:
         """For the one process that carries on with a threadless agent, be it a forked child."""
         self.threadless = False
-        if self.in_use:
-            self._start_at = 0.0
-            self.start()
+        self._resume()
 
     def abandon(self) -> int:
         """For a forked child: lets go of all that is the parent's, without disturbing it.
@@ -217,6 +216,15 @@ class Agent:
                 # No lock would do, as one of the two threads may be green and the other real.
                 time.sleep(_CHECK_SECONDS)
 
+    def _resume(self) -> None:
+        """Starts threads that were wanted earlier, without waiting for the next attempt."""
+        if self.in_use:
+            self._start_at = 0.0
+            self.start()
+
+    def _on_stranded(self) -> None:
+        self._started_in = None  # So the next event, flush or close starts it again.
+
     def _stop(self) -> None:
         self._stopped = True
         self.shared.core.patience.give_up()
@@ -243,4 +251,4 @@ class Agent:
     def _add_link(self, name: str, link: Steppable) -> None:
         address, security = self.options.coordinator, self.options.security
         thread = LinkThread(self.shared, link, address, security, self._save)
-        self._links[thread] = Job(name, thread.run)
+        self._links[thread] = Job(name, thread.run, self._on_stranded)

@@ -38,10 +38,14 @@ class Job:
     A thread that anything else ends, such as gevent's `kill`, is followed by another.
     """
 
-    def __init__(self, name: str, work: Callable[[], None]) -> None:
+    def __init__(
+        self, name: str, work: Callable[[], None], on_stranded: Callable[[], None]
+    ) -> None:
+        """`on_stranded` is called if no thread can follow one that was ended."""
         self.has_ended = False
         self._name = f"tallywire-{name}"
         self._work = work
+        self._on_stranded = on_stranded
         self._claim = threading.Lock()
         self._has_failed = False
 
@@ -71,7 +75,9 @@ class Job:
             self.run()
         except BaseException as error:
             is_first, self._has_failed = not self._has_failed, True
-            with contextlib.suppress(RuntimeError):
+            try:
                 self.start()
+            except RuntimeError:
+                self._on_stranded()
             if is_first:
                 log.warning("the thread %s was ended by %r; starting another", self._name, error)

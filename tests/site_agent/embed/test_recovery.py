@@ -71,6 +71,23 @@ def test_the_link_recovers_from_any_exception_in_any_place(host, error):
     assert "Traceback" not in host.finish(process)[1]
 
 
+@pytest.mark.parametrize("ending", ["", "threading.Thread.start = sound; assert site.flush(60)"])
+def test_a_dead_thread_that_cannot_be_replaced_at_once_loses_nothing(host, ending):
+    process = host.start(f"""{OPEN}
+        shared, sound = site._slot.agent.shared, threading.Thread.start
+        def refuse(thread):
+            raise RuntimeError("can't start new thread")
+        threading.Thread.start, shared.step = refuse, lambda *_: sys.exit()
+        while threading.active_count() > 1:
+            site.flush(0.01)
+        del shared.step
+        count(counter, 100)
+        {ending}
+    """)
+    assert "Traceback" not in host.finish(process)[1]
+    host.assert_total(105)
+
+
 @pytest.mark.parametrize("fault", ["1 / 0", "sys.exit()", "threading.Event().wait()"])
 def test_a_link_that_cannot_go_on_does_not_hold_up_the_exit(host, fault):
     process = host.start(f"""{OPEN}

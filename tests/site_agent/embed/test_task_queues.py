@@ -96,6 +96,6 @@ def test_rq_whose_every_job_imports_the_package_anew(host, start_worker, broker)
         for _ in range(TASKS):
             queue.enqueue("tasks.count")
         worker = start_worker(f"rq.cli worker --burst --quiet --url {broker}", COUNT)
-        eventually(lambda: worker.popen.poll() is not None, 200, lambda: worker.log)
-        assert queue.finished_job_registry.count == TASKS, worker.log
+        # Not for its exit: RQ now and then hangs while it stops its own listener.
+        eventually(lambda: queue.finished_job_registry.count == TASKS, 200, lambda: worker.log)
     assert_all_have_left(host, TASKS)

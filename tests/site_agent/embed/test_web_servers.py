@@ -15,6 +15,7 @@ UVICORN = "uvicorn examples.asgi_app:app --fd {} --no-access-log"
 SERVERS = {
     f"{GUNICORN} --preload --max-requests 40": 7,
     f"{GUNICORN} --threads 4": 3,
+    f"{GUNICORN} --preload --worker-class gevent": 3,
     f"{UVICORN} --workers 3": 3,
     UVICORN: 1,
 }
