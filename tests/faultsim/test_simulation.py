@@ -15,6 +15,8 @@ SEEDS = 500
 
 # A change that makes one of these unreachable would leave the simulation passing for less.
 SITUATIONS = {
+    "Busy",
+    "Census",
     "Deleted",
     "Forgotten",
     "Refused",
@@ -22,20 +24,28 @@ SITUATIONS = {
     "copied folder",
     "ending: conflict",
     "ending: limit",
+    "ending: moved",
     "ending: replaced",
     "ending: silent",
     "exact at the end",
     "exact read",
     "failed look-up",
     "failed save",
+    "failed write-off",
+    "flush",
     "handover",
     "inexact read",
     "lost site",
     "return of a departed site",
     "return of a lost site",
+    "store timed out",
     "store: fake",
     "store: memory",
     "store: sqlite",
+    "warning of a doubt",
+    "warning of a loss",
+    "write-off",
+    *(f"trial: {name}" for name in ("drain", "flush", "kill", "quiet", "silent_death")),
     *(f"protocol: {name}" for name in PROTOCOLS),
 }
 
