@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from coordinator import server
-from coordinator.core.limits import Limits
+from coordinator.core.limits import MAX_KEEP_WINDOWS, Limits
 from tallywire.cli.options import (
     address_option,
     bundle,
@@ -23,7 +23,7 @@ limit_options = bundle(
     Limits,
     field_names(Limits),
     option("--max-sites", type=_POSITIVE, default=Limits.max_sites, help="Connected or stale."),
-    option("--max-counters", type=_POSITIVE, default=Limits.max_counters, help="Distinct names."),
+    option("--max-counters", type=_POSITIVE, default=Limits.max_counters, help="Distinct series."),
     option("--max-watchers", type=_POSITIVE, default=Limits.max_watchers, help="Open watches."),
     option(
         "--lost-after",
@@ -32,6 +32,18 @@ limit_options = bundle(
         default=int(Limits.lost_after_seconds),
         metavar="SECONDS",
         help="How long a site is stale before it is lost.",
+    ),
+    option(
+        "--keep-windows",
+        type=click.IntRange(1, MAX_KEEP_WINDOWS),
+        default=Limits.keep_windows,
+        help="How many past windows of each series stay readable.",
+    ),
+    option(
+        "--max-metric-series",
+        type=click.IntRange(0, 10**9),
+        default=Limits.max_metric_series,
+        help="Series with labels or a window on /metrics.",
     ),
 )
 

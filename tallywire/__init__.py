@@ -7,7 +7,8 @@ from tallywire.errors import TallywireError, UnknownCounterError
 from tallywire.reading import Reading
 
 if TYPE_CHECKING:
-    from site_agent.embed.site import Counter, Site
+    from site_agent.embed.counter import Counter
+    from site_agent.embed.site import Site
     from tallywire.client import AsyncClient, Client
 
 __all__ = [
@@ -23,7 +24,7 @@ __all__ = [
 _LAZY = {
     "AsyncClient": "tallywire.client",
     "Client": "tallywire.client",
-    "Counter": "site_agent.embed.site",
+    "Counter": "site_agent.embed.counter",
     "Site": "site_agent.embed.site",
 }
 

@@ -1,23 +1,27 @@
 """Reading counters from a coordinator."""
 
 import builtins
+import operator
 import queue
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import grpc
 
 from tallywire.environment import client_arguments
-from tallywire.errors import UnknownCounterError
+from tallywire.errors import TallywireError, UnknownCounterError, UsageError
 from tallywire.green import call_natively, has_green_threads
+from tallywire.labels import labels_to_match
 from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
-from tallywire.reading import Reading, reading_fields
+from tallywire.reading import Reading
+from tallywire.windows import parse_window
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
 from tallywire.wire.channels import exchange, explain, open_channel, stub
+from tallywire.wire.readings import from_wire
 from tallywire.wire.security import PathLike, Security
 from tallywire.wire.v1 import read_pb2
 
@@ -32,11 +36,32 @@ _READ = read_pb2.DESCRIPTOR.services_by_name["ReadService"]
 _ADMIN = read_pb2.DESCRIPTOR.services_by_name["AdminService"]
 
 
-def _plain(reading: read_pb2.Reading) -> Reading:
-    fields = reading_fields(reading)
-    if not reading.HasField("bounded"):
-        fields["bounded"] = not (reading.stale_sites or reading.lost_sites)  # An older coordinator.
-    return Reading(**fields)
+LabelValues = Mapping[str, object] | None
+
+
+def _choice(name: str, labels: LabelValues, window: str | None) -> dict[str, Any]:
+    """The fields of a request that choose series."""
+    parsed = parse_window(window)
+    length = parsed.length if parsed else ""
+    return {"counter": check_name(name), "labels": labels_to_match(labels), "window": length}
+
+
+def _counted(count: int) -> int:
+    if not 1 <= operator.index(count) < 2**32:
+        raise UsageError(f"cannot give {count} readings; ask for 1 or more")
+    return count
+
+
+def _answer(message: read_pb2.Reading, choice: dict[str, Any]) -> Reading:
+    reading = from_wire(message)
+    # An older coordinator passes over the fields that it does not know.
+    if reading.labels != choice["labels"] or choice["window"] not in ("", reading.window):
+        raise TallywireError("the coordinator is too old for labels and windows; upgrade it")
+    return reading
+
+
+def _readings(page: Any) -> Iterator[Reading]:
+    return map(from_wire, page.readings)
 
 
 class _Calls:
@@ -69,18 +94,27 @@ class _Calls:
         call = stub(self._channel, _ADMIN if method in _ADMIN.methods_by_name else _READ, method)
         return call(request, timeout=timeout, metadata=self._security.metadata)
 
-    def _get(self, name: str, exact: bool) -> Any:
-        request = read_pb2.GetRequest(counter=check_name(name), exact=exact)
+    def _get(self, choice: dict[str, Any], exact: bool) -> Any:
+        request = read_pb2.GetRequest(**choice, exact=exact)
         return self._call(
             "Get", request, COLLECT_TIMEOUT_SECONDS if exact else READ_TIMEOUT_SECONDS
         )
 
     def _list(self, exact: bool) -> Any:
         timeout = COLLECT_ALL_TIMEOUT_SECONDS if exact else COLLECT_TIMEOUT_SECONDS
-        return self._call("List", read_pb2.ListRequest(exact=exact), timeout)
+        return self._call("List", read_pb2.ListRequest(exact=exact, by_series=True), timeout)
 
-    def _delete(self, name: str) -> Any:
-        request = read_pb2.DeleteRequest(counter=check_name(name))
+    def _some(self, method: str, choice: dict[str, Any], count: int, exact: bool) -> Any:
+        request = getattr(read_pb2, f"{method}Request")(
+            **choice, count=_counted(count), exact=exact
+        )
+        return self._call(method, request, COLLECT_ALL_TIMEOUT_SECONDS)
+
+    def _delete(self, choice: dict[str, Any]) -> Any:
+        if choice["labels"] or choice["window"]:
+            request: Any = read_pb2.DeleteSeriesRequest(**choice)
+            return self._call("DeleteSeries", request, COLLECT_TIMEOUT_SECONDS)
+        request = read_pb2.DeleteRequest(counter=choice["counter"])
         return self._call("Delete", request, COLLECT_TIMEOUT_SECONDS)
 
     def _write_off(self, name: str | None) -> Any:
@@ -100,36 +134,74 @@ class Client(_Calls):
 
     _turn: "threading.Lock | None" = None  # Only where threads are green.
 
-    def get(self, name: str, exact: bool = False) -> Reading:
-        """One counter, or UnknownCounterError. With `exact`, the sites are asked first."""
-        return _plain(self._wait(lambda: self._get(name, exact)).reading)
+    def get(
+        self,
+        name: str,
+        exact: bool = False,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+    ) -> Reading:
+        """The sum of the name's series that have these labels, or UnknownCounterError.
+
+        Without a `window` it means the series that have none, or else the name's only window. With
+        `exact`, the sites are asked first.
+        """
+        choice = _choice(name, labels, window)
+        return _answer(self._wait(lambda: self._get(choice, exact)).reading, choice)
 
     def list(self, exact: bool = False) -> builtins.list[Reading]:
-        """Every counter, sorted by name."""
-        return self._wait(
-            lambda: [_plain(reading) for page in self._list(exact) for reading in page.readings]
-        )
+        """Every series, sorted by name, window and labels."""
+        return self._pages(lambda: self._list(exact))
 
-    def watch(self, name: str) -> Iterator[Reading]:
+    def top(
+        self,
+        name: str,
+        count: int,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+        exact: bool = False,
+    ) -> builtins.list[Reading]:
+        """The largest of the series that `get` would sum, the largest first."""
+        return self._pages(lambda: self._some("Top", _choice(name, labels, window), count, exact))
+
+    def history(
+        self,
+        name: str,
+        count: int,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+        exact: bool = False,
+    ) -> builtins.list[Reading]:
+        """That sum in each of the last windows, oldest first, ending with the current one."""
+        choice = _choice(name, labels, window)
+        return self._pages(lambda: self._some("History", choice, count, exact))
+
+    def watch(
+        self, name: str, *, labels: LabelValues = None, window: str | None = None
+    ) -> Iterator[Reading]:
         """The reading once the counter exists, and then the newest whenever it has changed."""
         if has_green_threads():
-            yield from self._poll(name)
-        request = read_pb2.FollowRequest(counter=check_name(name))
+            yield from self._poll(lambda: self.get(name, labels=labels, window=window))
+        choice = _choice(name, labels, window)
+        request = read_pb2.FollowRequest(**choice)
         requests: queue.SimpleQueue[read_pb2.FollowRequest | None] = queue.SimpleQueue()
         requests.put(request)
         call = self._call("Follow", iter(requests.get, None), None)
         try:
             with self._explained():
                 for response in call:
-                    yield _plain(response.reading)
+                    yield _answer(response.reading, choice)
                     requests.put(request)
         finally:
             requests.put(None)
             call.cancel()
 
-    def delete(self, name: str) -> None:
-        """Removes a counter for good. Later events start it again from zero."""
-        self._wait(lambda: self._delete(name))
+    def delete(self, name: str, *, labels: LabelValues = None, window: str | None = None) -> None:
+        """Removes what `get` would sum, with its history. Later events start again from zero."""
+        self._wait(lambda: self._delete(_choice(name, labels, window)))
 
     def write_off(self, name: str | None = None) -> None:
         """Accepts what a counter, or every counter, lacks for good, so it can be exact again."""
@@ -157,13 +229,16 @@ class Client(_Calls):
             with self._turn:
                 return call_natively(call)
 
-    def _poll(self, name: str) -> Iterator[Reading]:
+    def _pages(self, call: Callable[[], Any]) -> builtins.list[Reading]:
+        return self._wait(lambda: [reading for page in call() for reading in _readings(page)])
+
+    def _poll(self, get: Callable[[], Reading]) -> Iterator[Reading]:
         """grpcio cannot stream both ways without threads of its own."""
         last = None
         while True:
             reading = last
             with suppress(UnknownCounterError):
-                reading = self.get(name)
+                reading = get()
             if reading is not None and reading != last:
                 yield (last := reading)
             time.sleep(GREEN_WATCH_SECONDS)
@@ -174,17 +249,48 @@ class AsyncClient(_Calls):
 
     _api = grpc.aio
 
-    async def get(self, name: str, exact: bool = False) -> Reading:
+    async def get(
+        self,
+        name: str,
+        exact: bool = False,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+    ) -> Reading:
+        choice = _choice(name, labels, window)
         with self._explained():
-            return _plain((await self._get(name, exact)).reading)
+            return _answer((await self._get(choice, exact)).reading, choice)
 
     async def list(self, exact: bool = False) -> builtins.list[Reading]:
-        with self._explained():
-            pages = self._list(exact)
-            return [_plain(reading) async for page in pages for reading in page.readings]
+        return await self._pages(self._list(exact))
 
-    async def watch(self, name: str) -> AsyncIterator[Reading]:
-        request = read_pb2.FollowRequest(counter=check_name(name))
+    async def top(
+        self,
+        name: str,
+        count: int,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+        exact: bool = False,
+    ) -> builtins.list[Reading]:
+        return await self._pages(self._some("Top", _choice(name, labels, window), count, exact))
+
+    async def history(
+        self,
+        name: str,
+        count: int,
+        *,
+        labels: LabelValues = None,
+        window: str | None = None,
+        exact: bool = False,
+    ) -> builtins.list[Reading]:
+        return await self._pages(self._some("History", _choice(name, labels, window), count, exact))
+
+    async def watch(
+        self, name: str, *, labels: LabelValues = None, window: str | None = None
+    ) -> AsyncIterator[Reading]:
+        choice = _choice(name, labels, window)
+        request = read_pb2.FollowRequest(**choice)
         call = self._call("Follow", None, None)
         try:
             with self._explained():
@@ -192,13 +298,15 @@ class AsyncClient(_Calls):
                 if ACCEPTED_HEADER not in dict(tuple(await call.initial_metadata())):
                     await call.read()
                 while True:
-                    yield _plain((await exchange(call, request)).reading)
+                    yield _answer((await exchange(call, request)).reading, choice)
         finally:
             call.cancel()
 
-    async def delete(self, name: str) -> None:
+    async def delete(
+        self, name: str, *, labels: LabelValues = None, window: str | None = None
+    ) -> None:
         with self._explained():
-            await self._delete(name)
+            await self._delete(_choice(name, labels, window))
 
     async def write_off(self, name: str | None = None) -> None:
         with self._explained():
@@ -214,3 +322,7 @@ class AsyncClient(_Calls):
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
+
+    async def _pages(self, call: Any) -> builtins.list[Reading]:
+        with self._explained():
+            return [reading async for page in call for reading in _readings(page)]

@@ -9,7 +9,7 @@ from typing import Any
 
 from tallywire.errors import UsageError
 from tallywire.names import printable
-from tallywire.numerals import whole_number
+from tallywire.numerals import real_number, whole_number
 from tallywire.wire.address import Address
 from tallywire.wire.security import checked_token, read_token
 
@@ -30,6 +30,7 @@ _SITE: _Readers = _CONNECTION | {
     "state_dir": str,
     "coins": str,
     "max_counters": whole_number,
+    "linger": real_number,
 }
 _TOKENS = ("token", "token_file", "read_token", "read_token_file")
 

@@ -14,6 +14,12 @@ HEARTBEAT_SECONDS = 8.0
 ANSWER_SECONDS = 6.0  # How long a site waits for a coordinator that says nothing.
 SILENCE_SECONDS = 13.0  # And the coordinator for a site.
 
+SERIES = "series"
+RETRY_REFUSED_SECONDS = 10.0
+MAX_CLOCK_GAP_SECONDS = 2.0  # Beyond this, a site warns.
+
+FEATURES = (CHECKPOINTS, SERIES)
+
 
 @dataclass(frozen=True, slots=True)
 class Message:
@@ -106,6 +112,30 @@ class Checkpoint(CounterMessage):
 
 
 @dataclass(frozen=True, slots=True)
+class Start(Message):
+    series: str = ""
+    follows: int = 0
+    total: int = 0
+    window_start: int = 0
+    is_final: bool = False
+    era: int = 0
+    generation: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Progress(Message):
+    time_ms: int
+    wants_stored: bool = False
+    dropped_from: int = 0
+    dropped_until: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Flushed(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
 class Moving(Message):
     pass
 
@@ -137,6 +167,7 @@ class Welcome(Message):
     features: tuple[str, ...] = ()
     sites: int = 0
     incomplete: bool = False
+    generation: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,6 +204,23 @@ class Receipt(Message):
 
 
 @dataclass(frozen=True, slots=True)
+class Stored(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class Status(Message):
+    time_ms: int
+    ahead_ms: int
+    sites: int
+
+
+@dataclass(frozen=True, slots=True)
+class Flush(Message):
+    generation: int
+
+
+@dataclass(frozen=True, slots=True)
 class Busy(Message):
     pass
 
@@ -195,5 +243,5 @@ PROTOCOL_MESSAGES = frozenset(
 
 # What tells the coordinator a total. A site saves before it sends one, and the coordinator after.
 TOTAL_MESSAGES = frozenset(
-    {ReportCount, ReportTotal, OpeningCount, ExactCount, Checkpoint, FinalCount}
+    {ReportCount, ReportTotal, OpeningCount, ExactCount, Checkpoint, FinalCount, Start}
 )

@@ -1,7 +1,15 @@
 """A counter's total at one moment."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
+
+from tallywire.labels import NO_LABELS, Labels
+
+if TYPE_CHECKING:
+    from datetime import datetime
+
+MAX_PUBLISHED = 2**64 - 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,6 +19,9 @@ class Reading:
     `exact` says that it holds no sampling error, and that no site is stale or lost. `sites` counts
     the sites that have the counter open and are answering. Unless it is `bounded`, some events may
     be missing, and the total is only known to be at least `low`.
+
+    It covers the series that have its `labels`, from `window_start` until `window_end` if they have
+    a window. That is `final` once every site has handed in its totals for it.
     """
 
     counter: str
@@ -22,11 +33,39 @@ class Reading:
     stale_sites: int
     lost_sites: int
     bounded: bool = True
+    labels: Labels = NO_LABELS
+    window: str | None = None
+    window_start: "datetime | None" = None
+    window_end: "datetime | None" = None
+    final: bool = False
 
 
-_NAMES = [field.name for field in fields(Reading)]
+def json_fields(value: Any) -> dict[str, Any]:
+    """The fields of a Reading, or of another dataclass with a window, as JSON values."""
+    values = {field.name: getattr(value, field.name) for field in fields(value)}
+    for name in ("window_start", "window_end"):
+        values[name] = values[name] and values[name].isoformat().replace("+00:00", "Z")
+    return values
 
 
-def reading_fields(reading: Any) -> dict[str, Any]:
-    """The fields by name, of a Reading or of its protobuf form."""
-    return {name: getattr(reading, name) for name in _NAMES}
+def add_readings(parts: Sequence[Reading]) -> Reading:
+    """The reading of several parts of one selection, which the same sites feed."""
+    if len(parts) == 1:
+        return parts[0]
+    sums = ("estimate", "low", "high")
+    values: dict[str, Any] = {
+        n: min(sum(getattr(p, n) for p in parts), MAX_PUBLISHED) for n in sums
+    }
+    values |= {n: max(getattr(p, n) for p in parts) for n in ("sites", "stale_sites", "lost_sites")}
+    values |= {n: all(getattr(p, n) for p in parts) for n in ("exact", "bounded", "final")}
+    return replace(parts[0], **values)
+
+
+def narrowed(
+    readings: list[Reading], labels: Labels, window: str | None, top: int | None
+) -> list[Reading]:
+    """Those of a list of all series that have these labels and this window, or the largest."""
+    readings = [
+        r for r in readings if labels.items() <= r.labels.items() and window in (None, r.window)
+    ]
+    return readings if top is None else sorted(readings, key=lambda r: -r.estimate)[: max(top, 0)]

@@ -8,7 +8,7 @@ from coordinator.core import limits, requests
 from coordinator.core.limits import Limits
 from coordinator.runtime import complaints, queries
 from coordinator.storage import contract, memory, sqlite_tables
-from site_agent.core import backoff, incarnation, patience, stream, watchdog
+from site_agent.core import backoff, incarnation, patience, watchdog
 from site_agent.core.link import LinkState
 from site_agent.daemon import service
 from site_agent.runtime import saver, store
@@ -42,7 +42,7 @@ LIMITS = {
     "Counters at one site": incarnation.MAX_COUNTERS,
     "A site sends checkpoints": messages.CHECKPOINT_SECONDS,
     "A site with nothing to send": messages.HEARTBEAT_SECONDS,
-    "A site asks again": stream.RETRY_REFUSED_SECONDS,
+    "A site asks again": messages.RETRY_REFUSED_SECONDS,
     "A site tries again": backoff.FIRST_RETRY_SECONDS,
     "A site saves": saver.SAVE_SECONDS,
     "The coordinator saves": limits.SAVE_SECONDS,

@@ -46,6 +46,13 @@ class AccountStates:
             self.stale[account] = now  # It is back, and gets the full time to answer.
         self._move(account, JOINING, AWAITED if collecting and not account.is_new else OWING)
 
+    def on_started(self, account: Account, outlet: Outlet) -> None:
+        """A new account has come with its first count."""
+        account.outlet = outlet
+        self._online[account] = None
+        self._stop_being_new(account)
+        self._move(account, REPORTING, CLEAR)
+
     def on_saved(self, account: Account, outlet: Outlet) -> None:
         account.outlet = outlet
         self._move(account, OPENING, account.standing)

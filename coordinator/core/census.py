@@ -18,7 +18,9 @@ class CensusTaker:
         sites, recovery = self._state.sites, self._state.recovery
         if sites.has_retired or recovery.is_incomplete:
             return Census(0, incomplete=True)
-        needed = len(sites.by_incarnation) + recovery.missing_sites
+        needed = len(sites.by_incarnation) + max(
+            recovery.missing_sites - len(recovery.returning), 0
+        )
         return Census(min(needed, MAX_TOTAL), incomplete=False)
 
     def announce(self) -> None:

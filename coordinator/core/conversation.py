@@ -1,12 +1,14 @@
 """What a site says on an open stream, and how it is answered."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from coordinator.core.account_states import AWAY
 from coordinator.core.counter import CounterFullError, GlobalCounter
 from coordinator.core.counter_table import deliver
+from coordinator.core.family import WindowCounter
 from coordinator.core.limits import MAX_ACCOUNTS
+from coordinator.core.series_talk import TOO_LARGE, SeriesTalk
 from coordinator.core.state import State
 from coordinator.core.stream import Ending, KnownSite, Stream, StreamState
 from coordinator.core.streams import Streams
@@ -15,6 +17,8 @@ from tallywire.errors import PeerError
 from tallywire.names import name_fault
 from tallywire.notices import WARNING
 from tallywire.protocols.base import unexpected
+from tallywire.series import is_plain
+from tallywire.tables import shrink
 
 
 class Conversation:
@@ -25,12 +29,16 @@ class Conversation:
         self._streams = streams
         self._counters = state.counters
         self._writes = state.writes
+        self._series = SeriesTalk(state)
         # Any other message is about one open counter.
         self._handlers: dict[type[m.Message], Callable[[Stream, KnownSite, Any], None]] = {
             m.Hello: self._on_second_hello,
             m.Open: self._on_open,
             m.ReceiptRequest: self._on_receipt_request,
             m.Checkpoint: self._on_checkpoint,
+            m.Start: self._series.on_start,
+            m.Progress: self._on_progress,
+            m.Flushed: lambda stream, site, _: streams.flushes.on_flushed(stream, site),
             m.Moving: self._on_moving,
             m.FinalCount: self._on_final_count,
             m.Goodbye: self._on_goodbye,
@@ -48,6 +56,8 @@ class Conversation:
                     self._route(stream, site, message)
         except PeerError as error:
             self._streams.end(stream, Ending("invalid", str(error)))
+        if len(stream.held) > self._state.limits.max_unread_messages:
+            self._streams.end(stream, Ending("limit", "the site opens counters without end"))
 
     def release(self, stream: Stream, held: list[m.Message]) -> None:
         """Says what had to wait for a save."""
@@ -63,19 +73,20 @@ class Conversation:
         if isinstance(held[-1], m.Farewell):
             self._streams.end(stream, Ending("done"))
 
-    def delete(self, counter: GlobalCounter) -> list[Stream]:
-        """Removes a counter, and returns the streams that will confirm it."""
-        self._counters.delete(counter)
-        self._writes.note_deleted(counter)
-        streams = []
-        for site in self._state.sites.by_incarnation.values():
-            account = self._state.sites.remove_account(site, counter)
-            if account and account.phase is not AWAY and (stream := site.stream):
+    def withdraw(self, counters: Collection[GlobalCounter]) -> None:
+        """Takes deleted counters from their sites, which hear of that once it is saved."""
+        sites, lasting = self._state.sites, {c: None for c in counters if c.generation}
+        for counter in counters:
+            for account in counter.books.online:
+                stream = sites.by_incarnation[account.site.partition("\t")[0]].stream
+                assert stream is not None
                 del stream.routes[account.counter_id]
-                stream.deleting[account.counter_id] = counter.name
+                stream.deleting[account.counter_id] = counter.topic
                 self._writes.hold(stream, m.Deleted(account.counter_id))
-                streams.append(stream)
-        return streams
+        for site in sites.by_incarnation.values() if lasting else ():
+            fewer = lasting if len(lasting) < len(site.accounts) else site.accounts
+            for counter in [each for each in fewer if each in lasting]:
+                sites.remove_account(site, counter)
 
     def _route(self, stream: Stream, site: KnownSite, message: Any) -> None:
         route = stream.routes.get(message.counter_id)
@@ -87,12 +98,25 @@ class Conversation:
             if outgoing := counter.receive(account, message, now):
                 deliver(outgoing)
         except CounterFullError:
-            del stream.routes[message.counter_id]
-            counter.states.on_away(account, now)
-            stream.send(m.Refused(message.counter_id, "its total would pass 2^63; delete it"))
+            return self._on_full(stream, site, message.counter_id)
         if self._writes.durable and type(message) in m.TOTAL_MESSAGES:
-            self._writes.note(site, counter)
+            if isinstance(counter, WindowCounter):
+                self._writes.note_window_total(counter, account)
+            else:
+                self._writes.note(site, counter)
         return self._counters.touch(counter, now)
+
+    def _on_full(self, stream: Stream, site: KnownSite, counter_id: int) -> None:
+        counter, account = stream.routes.pop(counter_id)
+        if is_plain(counter.name):
+            stream.send(m.Refused(counter_id, TOO_LARGE))
+        else:
+            self._series.refuse(stream, counter_id, counter.topic, TOO_LARGE)
+        if isinstance(counter, WindowCounter):
+            self._state.finish(counter, account)
+        else:
+            counter.states.on_away(account, self._state.now)
+            self._counters.touch(counter, self._state.now)
 
     def _on_void_id(self, stream: Stream, message: m.CounterMessage) -> None:
         """The site may not have heard yet that the counter was refused or deleted."""
@@ -128,12 +152,10 @@ class Conversation:
         # Saved first, so that after a crash no reading is called exact without this site. A
         # refusal waits too, so that it cannot overtake Welcome.
         self._writes.hold(stream, answer)
-        if len(stream.held) > self._state.limits.max_unread_messages:
-            self._streams.end(stream, Ending("limit", "the site opens counters without end"))
 
     def _refusal(self, counter: GlobalCounter | None) -> str | None:
         limit = self._state.limits.max_counters
-        if counter is None and len(self._counters.by_name) >= limit:
+        if counter is None and self._state.series.size >= limit:
             return f"it has its limit of {limit} counters; delete some, or raise --max-counters"
         if self._state.sites.accounts >= MAX_ACCOUNTS:
             return f"it has its limit of {MAX_ACCOUNTS} counters times sites; delete some counters"
@@ -157,6 +179,16 @@ class Conversation:
                 "totals stand, but lines that it tails a second time count again",
             )
         self._route(stream, site, message)
+        if route and isinstance(route[0], WindowCounter) and message.counter_id in stream.routes:
+            del stream.routes[message.counter_id]
+            stream.closed_routes += 1
+            self._state.finish(route[0], route[1])
+
+    def _on_progress(self, stream: Stream, site: KnownSite, message: m.Progress) -> None:
+        self._series.on_progress(stream, site, message)
+        if stream.closed_routes > 4 * len(stream.routes):
+            stream.closed_routes = 0
+            shrink(stream.routes)
 
     def _on_receipt_request(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
         stream.send(m.Receipt())

@@ -10,10 +10,13 @@ from coordinator.core.conversation import Conversation
 from coordinator.core.limits import SWEEP_SECONDS, Limits
 from coordinator.core.records import DeposedError
 from coordinator.core.recovery import Start
-from coordinator.core.requests import SAVED, Requests
+from coordinator.core.requests import Requests
 from coordinator.core.state import State
 from coordinator.core.stream import Ending, StreamState
 from coordinator.core.streams import Streams
+from coordinator.core.waits import STORE, Waits
+from tallywire.errors import TallywireError
+from tallywire.notices import WARNING
 from tallywire.protocols.settings import Settings
 
 
@@ -30,7 +33,8 @@ class CoordinatorCore:
         self.deposed: DeposedError | None = None
         self.streams = Streams(self.state)
         self._conversation = Conversation(self.state, self.streams)
-        self._requests = Requests(self.state, self._conversation)
+        self._requests = Requests(self.state, self.streams, self._conversation)
+        self._waits = Waits(self.state)
         self._backlog = Backlog(self.state, self._conversation)
         self._sweep_at = start.now + SWEEP_SECONDS
         self.state.outbox.wake_by(start.now)
@@ -41,30 +45,36 @@ class CoordinatorCore:
             steps.Rejected: lambda input: self.streams.end(input.stream, input.ending),
             steps.Saved: self._on_saved,
             steps.LookedUp: self._on_looked_up,
+            steps.Summed: self._on_summed,
             steps.StoreFailed: self._on_store_failed,
             steps.Tick: self._on_tick,
+            steps.Look: lambda input: None,
             steps.Stop: self._on_stop,
             steps.Seed: lambda input: self.state.counters.chance.seed(input.seed),
-            **dict.fromkeys(self._requests.tasks, self._requests.start),
+            **dict.fromkeys(self._requests.tasks, self._on_request),
         }
 
-    def step(self, input: steps.Input, now: float) -> steps.Effects:
+    def step(self, input: steps.Input, now: float, wall: float = 0.0) -> steps.Effects:
+        """`now` is by a clock that never steps, and `wall` the time since the Unix epoch."""
         state = self.state
-        state.now = now
+        state.now, state.wall = now, wall
         self._handlers[type(input)](input)
         if self.deposed:
             return self._fall_silent(self.deposed)
-        if self._requests.by_topic:
-            self._requests.wake(state.outbox.changed)
+        if self._waits.by_topic:
+            self._waits.wake(state.outbox.changed)
         store = state.store
         # Checked here, as most steps leave the store nothing to do.
-        has_work = state.writes.dirty or store.greeting or store.fault
+        has_work = state.writes.dirty or store.greeting or store.sums or store.fault
         call = store.next_call(now) if has_work else None
         effects = state.outbox.take()
         effects.store = call
         if self._backlog.streams:
             effects.wake_at = -math.inf
         return effects
+
+    def _on_request(self, request: steps.Request) -> None:
+        self._waits.start(request, self._requests.tasks[type(request)](request))
 
     def _on_received(self, input: steps.Received) -> None:
         stream, messages = input.stream, input.messages
@@ -88,7 +98,7 @@ class CoordinatorCore:
         self.state.sites.lost = input.lost_sites
         for stream, held in self.state.store.on_saved().held:
             self._conversation.release(stream, held)
-        self._requests.wake([SAVED])
+        self._waits.wake([STORE])
 
     def _on_looked_up(self, input: steps.LookedUp) -> None:
         for stream in self.state.store.on_looked_up():
@@ -97,6 +107,12 @@ class CoordinatorCore:
                 messages, stream.inbox = stream.inbox, []
                 self._backlog.receive(stream, messages)
         self.state.review_doubts()
+
+    def _on_summed(self, input: steps.Summed) -> None:
+        self.state.store.on_summed(input.totals)
+        if isinstance(input.totals, TallywireError):
+            self.state.outbox.note(WARNING, f"cannot read closed windows: {input.totals}")
+        self._waits.wake([STORE])
 
     def _on_store_failed(self, input: steps.StoreFailed) -> None:
         if isinstance(input.error, DeposedError):
@@ -112,13 +128,16 @@ class CoordinatorCore:
         state.outbox.wake_at = math.inf
         state.counters.tick(state.now)
         if state.now >= self._sweep_at:
+            elapsed = state.now - self._sweep_at + SWEEP_SECONDS
             self._sweep_at = state.now + SWEEP_SECONDS
             self.streams.sweep()
+            state.series.sweep(state.wall, state.coverage.horizon(state.wall), elapsed)
             self._backlog.sweep()
             state.counters.settle(state.now)
+        self.streams.flushes.advance()
         state.review_doubts()
         state.outbox.wake_by(self._sweep_at)
-        self._requests.wake(self._requests.by_topic)
+        self._waits.wake(self._waits.by_topic)
 
     def _on_stop(self, input: steps.Stop) -> None:
         for stream in list(self.streams.live):
@@ -131,7 +150,7 @@ class CoordinatorCore:
     def _fall_silent(self, error: DeposedError) -> steps.Effects:
         for stream in list(self.streams.live):
             self.streams.end(stream, Ending("stopping"))
-        self._requests.fail_all(error)
+        self._waits.fail_all(error)
         effects = self.state.outbox.take()
         return steps.Effects(
             changed=(),

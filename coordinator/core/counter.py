@@ -21,9 +21,8 @@ from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.registry import protocol_for
 from tallywire.protocols.settings import Settings, band
-from tallywire.reading import Reading
-
-MAX_PUBLISHED = 2**64 - 1
+from tallywire.reading import MAX_PUBLISHED, Reading
+from tallywire.series import name_of
 
 
 class CounterFullError(Exception):
@@ -39,7 +38,7 @@ class Collection(NamedTuple):
 
 
 class GlobalCounter:
-    """The total of one name over all sites.
+    """The total of one series over all sites.
 
     Call `advance` after anything else that changes it, and again at `wake_at`. No slow site can
     stall it: a collection ends without that site, whose last estimate stays in the total.
@@ -63,6 +62,7 @@ class GlobalCounter:
         "protocol",
         "saved_total",
         "states",
+        "topic",
         "wake_at",
     )
 
@@ -73,7 +73,8 @@ class GlobalCounter:
         chance: Chance,
         on_collected: Callable[[float], None],
     ) -> None:
-        self.name = record.name
+        self.name = record.name  # The series' key.
+        self.topic = name_of(record.name)  # What its changes are announced under.
         self.generation = record.generation
         self.is_written_off = record.is_written_off
         self.books = books = Books()
@@ -117,12 +118,16 @@ class GlobalCounter:
         totals = (self.books.retired_total, self._lost_excess, self._lost_sites)
         return CounterRecord(self.name, self.generation, *totals, self.is_written_off)
 
-    def reading(self) -> Reading:
+    def figure(self) -> tuple[int, bool]:
+        """The protocol's estimate, and whether that is free of sampling error."""
         books = self.books
         if not books.online and books.settled:
-            return self._reading(books.estimate, exact=True)
+            return books.estimate, True
         exact = self.protocol.exact and not self.states.new and books.estimate >= books.known
-        return self._reading(self.protocol.estimate, exact and books.corrected)
+        return self.protocol.estimate, exact and books.corrected
+
+    def reading(self) -> Reading:
+        return self._reading(*self.figure())
 
     def request_exact(self, now: float) -> int:
         """Returns the value of `exact_reads` from which `exact_reading` is newer than this call."""
@@ -162,6 +167,18 @@ class GlobalCounter:
     def attach(self, account: Account, outlet: Outlet) -> None:
         self.states.on_saved(account, outlet)
         outlet.send(self.protocol.opened(account, self.generation))
+
+    def start(self, account: Account, outlet: Outlet, total: int, now: float) -> list[Outgoing]:
+        """Opens an account whose site has not waited to be told the protocol's state."""
+        outgoing = self.protocol.catch_up(account)
+        if not account.is_new:
+            self.join(account, account.counter_id, now)
+            self.states.on_saved(account, outlet)
+            return outgoing + self.receive(account, m.OpeningCount(account.counter_id, total), now)
+        self.states.on_started(account, outlet)
+        self.books.learn(account, total)
+        self.books.set(account, total)
+        return outgoing + self.protocol.on_count(account)
 
     def depart(self, account: Account, now: float) -> None:
         if account in self.states.stale and self.protocol.holds_counts:

@@ -1,12 +1,13 @@
 """The counters by name, and the generations that keep deleted totals from coming back."""
 
 import math
-from collections import OrderedDict
+from typing import TypeVar
 
 from coordinator.core.counter import GlobalCounter
-from coordinator.core.limits import MAX_DELETIONS, TICK_SECONDS
+from coordinator.core.deletions import Deletions
+from coordinator.core.limits import TICK_SECONDS
 from coordinator.core.outbox import Outbox
-from coordinator.core.records import CounterRecord, Records
+from coordinator.core.records import CounterRecord, Deletion, Records
 from tallywire.messages import CHECKPOINT_SECONDS
 from tallywire.protocols.account import Outgoing
 from tallywire.protocols.coins import Chance
@@ -15,9 +16,14 @@ from tallywire.protocols.settings import Settings
 # A site that has counted since its last checkpoint sends another within this time.
 QUIET_SECONDS = CHECKPOINT_SECONDS + 0.5
 
+_Counter = TypeVar("_Counter", bound=GlobalCounter)
+
 
 class CounterTable:
-    """Owns the counters. Whoever changes one calls `touch`, which passes on what follows."""
+    """Owns the counters that have no window, and runs them all.
+
+    Whoever changes one calls `touch`, which passes on what follows.
+    """
 
     def __init__(
         self, settings: Settings, records: Records, first_generation: int, outbox: Outbox
@@ -32,39 +38,56 @@ class CounterTable:
         self._on_collected = outbox.on_collected
         # Those that may need settling, with their figures and since when they have had them.
         self._unsettled: dict[GlobalCounter, tuple[object, float]] = {}
-        self._deleted_in_this_run: set[str] = set()
-        self._deleted = OrderedDict((d.name, d.generation) for d in records.deletions)
+        self.deletions = Deletions(records.deletions)
         for record in records.counters:
             self._add(record)
-        self._generation = max([first_generation, *self.by_generation, *self._deleted.values()])
+        self.generation = max([first_generation, *self.by_generation, self.deletions.latest])
+
+    def next_generation(self) -> int:
+        self.generation += 1
+        return self.generation
 
     def create(self, name: str) -> GlobalCounter:
-        self._generation += 1
         # A deletion has voided whatever an earlier run may have had under the name.
-        record = CounterRecord(name, self._generation, is_written_off=name in self._deleted)
-        return self._add(record)
+        was_deleted = name in self.deletions.generations
+        return self._add(CounterRecord(name, self.next_generation(), is_written_off=was_deleted))
+
+    def make(self, kind: type[_Counter], record: CounterRecord) -> _Counter:
+        """One that is not listed here."""
+        return kind(record, self._settings, self.chance, self._on_collected)
 
     def delete(self, counter: GlobalCounter) -> None:
-        del self.by_name[counter.name]
-        del self.by_generation[counter.generation]
+        self.deletions.add(Deletion(counter.name, counter.generation))
+        self.remove(counter)
+
+    def remove(self, counter: GlobalCounter) -> None:
+        if self.holds(counter):
+            del self.by_name[counter.name]
+            del self.by_generation[counter.generation]
         self.timed.pop(counter, None)
         self._unsettled.pop(counter, None)
-        self._outbox.changed[counter.name] = None
-        self._deleted[counter.name] = counter.generation
-        self._deleted.move_to_end(counter.name)
-        self._deleted_in_this_run.add(counter.name)
-        if len(self._deleted) > MAX_DELETIONS:
-            self._deleted_in_this_run.discard(self._deleted.popitem(last=False)[0])
+        self._outbox.changed[counter.topic] = None
 
     def holds(self, counter: GlobalCounter) -> bool:
         return counter.generation in self.by_generation
 
     def is_void(self, name: str, generation: int) -> bool:
-        if name in self._deleted_in_this_run:
+        if name in self.deletions.of_this_run:
             # Even a higher one, from a run whose clock was ahead and whose state is gone.
             counter = self.by_name.get(name)
             return generation not in (0, counter and counter.generation)
-        return 0 < generation <= self._deleted.get(name, 0)
+        return 0 < generation <= self.deletions.generations.get(name, 0)
+
+    def is_series_void(self, key: str, generation: int) -> bool:
+        """A series' generation is the one that its site had last been told when it started."""
+        deletions, is_from_ahead = self.deletions, generation > self.generation + 1
+        if generation > deletions.latest and not (is_from_ahead and deletions.of_this_run):
+            return False
+        return any(
+            generation <= deletions.generations[each]
+            or (is_from_ahead and each in deletions.of_this_run)
+            for each in deletions.covering(key)
+        )
 
     def settle_when_quiet(self, counter: GlobalCounter) -> None:
         """Its known total has risen, and may be the whole of it."""
@@ -91,7 +114,7 @@ class CounterTable:
     def touch(self, counter: GlobalCounter, now: float) -> None:
         if outgoing := counter.advance(now):
             deliver(outgoing)
-        self._outbox.changed[counter.name] = None
+        self._outbox.changed[counter.topic] = None
         if counter.wake_at < math.inf:
             self._time(counter, now)
 
@@ -113,7 +136,7 @@ class CounterTable:
         self._outbox.wake_by(max(counter.wake_at, now + TICK_SECONDS))
 
     def _add(self, record: CounterRecord) -> GlobalCounter:
-        counter = GlobalCounter(record, self._settings, self.chance, self._on_collected)
+        counter = self.make(GlobalCounter, record)
         self.by_name[record.name] = self.by_generation[record.generation] = counter
         return counter
 

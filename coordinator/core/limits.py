@@ -31,6 +31,16 @@ MAX_ACCOUNTS = 5_000_000
 MAX_DELETIONS = 100_000
 # Earlier runs whose sites are counted as they return. With more, totals are taken to be missing.
 MAX_EARLIER_RUNS = 1_000
+# Pairs of a name and a window setting, and the label keys that the series of one may use in all.
+MAX_WINDOWED_NAMES = 10_000
+MAX_LABEL_KEYS = 64
+# The windows of one name, and of all series for each that is allowed, that stay in memory while a
+# stale site keeps them from being final.
+MAX_OPEN_WINDOWS = 16
+WINDOWS_A_SERIES = 4
+MAX_KEEP_WINDOWS = 10_000
+# Times for which totals are missing. Beyond that, the oldest are taken together.
+MAX_GAPS = 10_000
 # Exact reads and deletions in progress.
 MAX_WAITING_CALLS = 1_000
 
@@ -41,6 +51,8 @@ class Limits:
     max_counters: int = 100_000
     max_watchers: int = 1_000
     lost_after_seconds: float = 600.0
+    keep_windows: int = 100
+    max_metric_series: int = 10_000
 
     @property
     def max_unread_messages(self) -> int:

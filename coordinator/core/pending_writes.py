@@ -2,11 +2,23 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 from coordinator.core.counter import GlobalCounter
-from coordinator.core.records import Deletion, Found, History, Records, SiteRecord
+from coordinator.core.family import WindowCounter
+from coordinator.core.records import (
+    Deletion,
+    Found,
+    History,
+    Labelled,
+    Records,
+    SiteRecord,
+    WindowRecord,
+    WindowTotal,
+)
 from coordinator.core.stream import KnownSite, Stream
 from tallywire.messages import Message
+from tallywire.protocols.account import Account
 
 
 @dataclass
@@ -31,7 +43,8 @@ class PendingWrites:
         self._taken = 0
         self._counters: dict[GlobalCounter, None] = {}
         self._sites: dict[KnownSite, dict[GlobalCounter, None]] = {}
-        self._deletions: list[Deletion] = []
+        self._window_totals: dict[WindowCounter, dict[str, int]] = {}  # By part.
+        self._changes = Records()  # All the rest.
         self.streams: dict[Stream, None] = {}  # Those that have messages held.
         self._write_offs: set[int] = set()
         self._write_offs_out: frozenset[int] = frozenset()  # In the transaction that is out.
@@ -58,7 +71,35 @@ class PendingWrites:
     def note_deleted(self, counter: GlobalCounter) -> None:
         self._end_losses({counter.generation})
         self._counters.pop(counter, None)
-        self._deletions.append(Deletion(counter.name, counter.generation))
+        self.note_deletion(Deletion(counter.name, counter.generation))
+
+    def note_deletion(self, deletion: Deletion) -> None:
+        self._changes.deletions.append(deletion)
+
+    def note_removed(self, counters: Collection[GlobalCounter], windows: Labelled | None) -> None:
+        """These series have been deleted, with their windows if they have any."""
+        generations = [counter.generation for counter in counters if counter.generation]
+        self._end_losses(set(generations))
+        self._changes.removed += generations
+        self._changes.erased += [windows] if windows else []
+        for counter in counters:
+            self._counters.pop(counter, None)
+            if isinstance(counter, WindowCounter):
+                self._window_totals.pop(counter, None)
+
+    def note_window(self, window: WindowRecord) -> None:
+        self.dirty = True
+        self._changes.windows.append(window)
+
+    def note_window_total(self, counter: WindowCounter, account: Account) -> None:
+        self.dirty, counter.period.written = True, self._taken + 1
+        self._window_totals.setdefault(counter, {})[account.site] = account.known
+
+    def put(self, kind: str, key: str, value: list[Any] | None) -> None:
+        """Sets or removes an entry."""
+        if self.durable:
+            self.dirty = True
+            self._changes.entries[kind, key] = value
 
     def note_written_off(self, counters: Collection[GlobalCounter]) -> None:
         self._end_losses({counter.generation for counter in counters})
@@ -84,16 +125,21 @@ class PendingWrites:
         self.streams.pop(stream, None)
 
     def take(self, history: History) -> Transaction:
-        sites = [_active_record(site, counters) for site, counters in self._sites.items()]
-        sites += self.retired_sites.values()
-        counters = [counter.record() for counter in self._counters]
+        changes, self._changes = self._changes, Records()
+        changes.sites = [_active_record(site, counters) for site, counters in self._sites.items()]
+        changes.sites += self.retired_sites.values()
+        changes.counters = [counter.record() for counter in self._counters]
+        for counter, parts in self._window_totals.items():
+            family, start = counter.period.family.id, counter.period.start
+            place = (family, start, counter.name[len(family) :])
+            changes.window_totals += [WindowTotal(*place, *each) for each in parts.items()]
         self._write_offs_out, self._write_offs = frozenset(self._write_offs), set()
-        changes = Records(self._deletions, counters, sites, history, self._write_offs_out)
-        totals = [(counter, counter.books.known) for counter in self._counters]
+        changes.history, changes.write_offs = history, self._write_offs_out
+        totals = [(each, each.books.known) for each in (*self._counters, *self._window_totals)]
         held = [(stream, stream.held) for stream in self.streams]
         for stream in self.streams:
             stream.held = []
-        self._counters, self._sites, self._deletions, self.streams = {}, {}, [], {}
+        self._counters, self._sites, self._window_totals, self.streams = {}, {}, {}, {}
         self.dirty = self.urgent = False
         self._taken += 1
         return Transaction(self._taken, changes, totals, held)
@@ -123,4 +169,4 @@ def _active_record(site: KnownSite, counters: dict[GlobalCounter, None]) -> Site
         for counter in counters
         if (account := site.accounts.get(counter))
     }
-    return SiteRecord(site.incarnation, site.name, "active", totals)
+    return SiteRecord(site.incarnation, site.name, "active", totals, has_series=site.has_series)

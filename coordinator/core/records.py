@@ -1,7 +1,7 @@
 """What the coordinator saves."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from tallywire.errors import TallywireError
 
@@ -28,20 +28,51 @@ class SiteRecord:
     # The known total and the estimate, by the generation of the counter.
     totals: dict[int, tuple[int, int]]
     losses: frozenset[int] = frozenset()  # The generations that count it as lost.
+    has_series: bool = False  # Whether it has that feature.
 
 
 @dataclass(frozen=True, slots=True)
 class Deletion:
-    name: str
-    generation: int  # The counter's. Totals of this generation or an older one are void.
+    name: str  # A plain counter's, or the key of a selection of series.
+    generation: int  # Totals of this generation or an older one are void.
+
+
+class WindowRecord(NamedTuple):
+    """One window of a family of series. Only the totals of open ones are loaded."""
+
+    family: str
+    start: int
+    state: Literal["open", "closed", "dropped"]
+
+
+class WindowTotal(NamedTuple):
+    """A store keeps the highest that it has been given for each."""
+
+    family: str
+    start: int
+    labels: str  # The rest of the series' key.
+    part: str  # An incarnation, with its era if that is not the first.
+    total: int
+
+
+class Labelled(NamedTuple):
+    """Those of a family's series whose labels hold each of the marks."""
+
+    family: str
+    marks: tuple[str, ...] = ()
+    only: str | None = None  # Their labels, where there can be only one such series.
+
+
+# Small records that a store only keeps and gives back: JSON values, by their kind and key.
+Entries = dict[tuple[str, str], list[Any] | None]
 
 
 @dataclass
 class Records:
     """All that was saved, less retired sites; or one transaction of changes.
 
-    In a transaction, deletions and write-offs come first, and an active site lists only the totals
-    that changed.
+    In a transaction, whatever removes comes first, an active site lists only the totals that
+    changed, and an entry that is None is removed.
     """
 
     deletions: list[Deletion] = field(default_factory=list)
@@ -53,6 +84,12 @@ class Records:
     # When loading: the number of sites that have losses, and whether any has ever retired.
     lost_sites: int = 0
     has_retired: bool = False
+    entries: Entries = field(default_factory=dict)
+    windows: list[WindowRecord] = field(default_factory=list)
+    window_totals: list[WindowTotal] = field(default_factory=list)
+    # In a transaction: the generations of deleted series, and the series whose windows are deleted.
+    removed: list[int] = field(default_factory=list)
+    erased: list[Labelled] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

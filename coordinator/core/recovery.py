@@ -18,6 +18,7 @@ class Start:
     now: float = 0.0
     durable: bool = False
     records: Records = field(default_factory=Records)
+    wall: float = 0.0  # The time since the Unix epoch.
 
 
 @dataclass
@@ -40,9 +41,11 @@ class Recovery:
         is_new = start.records.history == "new"
         self.unsure_until = start.now + FIRST_SITES_SECONDS if is_new else -math.inf
         self._is_written_off = start.records.history == "written_off"
-        self._started = start.now
+        self.has_met_strangers = self._is_written_off
+        self.started = start.now
         self._durable = start.durable
         self._runs: dict[int, _EarlierRun] = {}
+        self.returning: dict[str, _EarlierRun] = {}  # Those that have yet to open their counters.
 
     @property
     def has_forgotten(self) -> bool:
@@ -57,20 +60,32 @@ class Recovery:
         """A state folder holds the sites of earlier runs too."""
         return hello.previous_run != 0 if self._durable else hello.previous_run == self.run
 
+    def is_of_earlier_run(self, hello: Hello) -> bool:
+        return hello.previous_run not in (0, self.run)
+
     def on_stranger(self, hello: Hello, now: float) -> None:
-        """A site has been admitted of which there was no record."""
-        if hello.previous_run in (0, self.run):
-            return
-        self.unsure_until = now + RECOVERY_SECONDS
+        """A site of an earlier run has been admitted, of which there was no record."""
+        self.unsure_until, self.has_met_strangers = now + RECOVERY_SECONDS, True
         if self._is_written_off or self.is_incomplete:
             return
         run = self._runs.setdefault(hello.previous_run, _EarlierRun())
-        run.sites, run.returned = max(run.sites, hello.previous_sites), run.returned + 1
-        self.missing_sites = sum(max(run.sites - run.returned, 0) for run in self._runs.values())
+        run.sites = max(run.sites, hello.previous_sites)
+        self.returning[hello.incarnation] = run
+        self._count_missing()
         self.is_incomplete = hello.previous_incomplete or len(self._runs) > MAX_EARLIER_RUNS
+
+    def on_all_opened(self, incarnation: str) -> None:
+        """From here on, a site that goes away is stale in every counter that it brought."""
+        if run := self.returning.pop(incarnation, None):
+            run.returned += 1
+            self._count_missing()
+
+    def on_retired(self, incarnation: str) -> None:
+        self.returning.pop(incarnation, None)
 
     def write_off(self) -> None:
         if self.has_forgotten:
+            self.returning.clear()
             self._is_written_off, self.is_incomplete, self.missing_sites = True, False, 0
 
     def is_in_doubt(self, counter: GlobalCounter, now: float) -> bool:
@@ -80,5 +95,8 @@ class Recovery:
         """Whether an exact read should wait. None stands for a counter that is not known."""
         if now < self.unsure_until:
             return True
-        just_started = self._durable and now < self._started + RECOVERY_SECONDS
-        return just_started and bool(counter and self._started in counter.states.stale.values())
+        just_started = self._durable and now < self.started + RECOVERY_SECONDS
+        return just_started and bool(counter and self.started in counter.states.stale.values())
+
+    def _count_missing(self) -> None:
+        self.missing_sites = sum(max(run.sites - run.returned, 0) for run in self._runs.values())

@@ -1,15 +1,21 @@
-"""What readers ask that takes time: exact reads, deletions and write-offs."""
+"""What readers ask that takes time: exact reads, history, deletions and write-offs."""
 
-from collections.abc import Callable, Generator, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Generator
+from typing import Any
 
+from coordinator.core import steps, sums
 from coordinator.core.conversation import Conversation
 from coordinator.core.counter import GlobalCounter
-from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, MAX_WAITING_CALLS, RECOVERY_SECONDS
+from coordinator.core.deletions import selection_key
+from coordinator.core.flushes import FLUSHED
+from coordinator.core.limits import COLLECTION_TIMEOUT_SECONDS, RECOVERY_SECONDS
+from coordinator.core.records import Deletion, Labelled
 from coordinator.core.state import State
-from coordinator.core.steps import Answer, Delete, ReadExactly, Request, WriteOff
-from tallywire.errors import LimitError, TallywireError, unknown_counter
+from coordinator.core.streams import Streams
+from coordinator.core.waits import STORE, TIME, Task, Wait
+from tallywire.errors import TallywireError, unknown_counter
 from tallywire.reading import Reading
+from tallywire.series import Series
 
 # Each further site that returns makes a recovery longer.
 RECOVERY_WAIT_SECONDS = RECOVERY_SECONDS + 2
@@ -17,80 +23,34 @@ RECOVERY_WAIT_SECONDS = RECOVERY_SECONDS + 2
 COLLECTION_WAIT_SECONDS = 2 * COLLECTION_TIMEOUT_SECONDS + 2
 CONFIRMATION_WAIT_SECONDS = 1.0
 SAVE_WAIT_SECONDS = 5.0
-_POLL_SECONDS = 0.1
-
-# Topics that no counter can have as its name.
-SAVED, _TIME = "\0saved", "\0time"
-
-
-class _Wait(NamedTuple):
-    topic: str  # The condition can only change with it.
-    condition: Callable[[], object]
-    deadline: float
-
-
-# A request in progress. It is resumed with whether the condition of its last wait came true.
-_Task = Generator[_Wait, bool, Any]
+SUM_WAIT_SECONDS = 15.0
+# For one series. A sum over many takes a call for each window, so that saves get their turn.
+WINDOWS_A_CALL = 500
 
 
 class Requests:
-    """Answers each request exactly once. Every wait has a deadline, so none hangs."""
-
-    def __init__(self, state: State, conversation: Conversation) -> None:
-        self.by_topic: dict[str, dict[Request, tuple[_Task, _Wait]]] = {}
+    def __init__(self, state: State, streams: Streams, conversation: Conversation) -> None:
         self._state = state
+        self._streams = streams
         self._conversation = conversation
-        self._in_progress = 0
-        self.tasks: dict[type[Request], Callable[[Any], _Task]] = {
-            ReadExactly: self._read_exactly,
-            Delete: self._delete,
-            WriteOff: self._write_off,
+        self.tasks: dict[type[steps.Request], Callable[[Any], Task]] = {
+            steps.ReadExactly: self._read_exactly,
+            steps.FlushSites: self._flush_sites,
+            steps.ReadHistory: self._read_history,
+            steps.Delete: self._delete,
+            steps.DeleteSeries: self._delete_series,
+            steps.WriteOff: self._write_off,
+            steps.WriteOffSeries: self._write_off_series,
         }
 
-    def start(self, request: Request) -> None:
-        if self._in_progress >= MAX_WAITING_CALLS:
-            limit = f"{MAX_WAITING_CALLS} exact reads and deletions at once"
-            error = LimitError(f"it has its limit of {limit}; try again")
-            self._state.outbox.answers.append(Answer(request, error=error))
-        else:
-            self._in_progress += 1
-            self._run(request, self.tasks[type(request)](request), None)
-
-    def wake(self, topics: Iterable[str]) -> None:
-        for topic in [topic for topic in topics if topic in self.by_topic]:
-            for request, (task, wait) in self.by_topic.pop(topic).items():
-                self._run(request, task, wait)
-
-    def fail_all(self, error: TallywireError) -> None:
-        for requests in self.by_topic.values():
-            self._state.outbox.answers += [Answer(request, error=error) for request in requests]
-        self.by_topic.clear()
-
-    def _run(self, request: Request, task: _Task, wait: _Wait | None) -> None:
-        now, outbox = self._state.now, self._state.outbox
-        try:
-            wait = wait or next(task)
-            while (met := bool(wait.condition())) or now >= wait.deadline:
-                wait = task.send(met)
-        except StopIteration as end:
-            answer = Answer(request, end.value)
-        except TallywireError as error:
-            answer = Answer(request, error=error)
-        else:
-            self.by_topic.setdefault(wait.topic, {})[request] = (task, wait)
-            outbox.wake_by(now + _POLL_SECONDS if wait.topic == _TIME else wait.deadline)
-            return
-        self._in_progress -= 1
-        outbox.answers.append(answer)
-
-    def _read_exactly(self, request: ReadExactly) -> _Task:
+    def _read_exactly(self, request: steps.ReadExactly) -> Task:
         state, table = self._state, self._state.counters
 
         def has_recovered() -> bool:
             counters = [table.by_name.get(name) for name in request.names] or [None]
             return not any(state.recovery.expects_sites(c, state.now) for c in counters)
 
-        yield self._until(_TIME, has_recovered, RECOVERY_WAIT_SECONDS)
+        yield self._until(TIME, has_recovered, RECOVERY_WAIT_SECONDS)
         # Requests that overlap share one collection.
         numbers = {}
         for counter in filter(None, map(table.by_name.get, request.names)):
@@ -99,14 +59,12 @@ class Requests:
         readings = []
         for counter, number in numbers.items():
             readings.append((yield from self._collected(counter, number)))
-        if state.store.fault is None and state.writes.durable:
-            # So that the confirmed total agrees with what the reader is about to see.
-            yield self._saved(CONFIRMATION_WAIT_SECONDS)
+        yield from self._confirmed()
         return [reading for reading in readings if reading is not None]
 
     def _collected(
         self, counter: GlobalCounter, number: int
-    ) -> Generator[_Wait, bool, Reading | None]:
+    ) -> Generator[Wait, bool, Reading | None]:
         state = self._state
 
         def is_over() -> bool:
@@ -117,38 +75,145 @@ class Requests:
             return None
         return state.reading(counter, counter.exact_reading if in_time else None)
 
-    def _delete(self, request: Delete) -> _Task:
-        name = request.name
+    def _flush_sites(self, request: steps.FlushSites) -> Task:
+        state = self._state
+
+        def has_recovered() -> bool:
+            restored = [s for s in state.coverage.absent if s.away_since == state.recovery.started]
+            is_early = state.now < state.recovery.started + RECOVERY_SECONDS
+            return not (state.recovery.expects_sites(None, state.now) or (is_early and restored))
+
+        yield self._until(TIME, has_recovered, RECOVERY_WAIT_SECONDS)
+        yield from self._flushed()
+        yield from self._confirmed()
+
+    def _read_history(self, request: steps.ReadHistory) -> Task:
+        state, selection = self._state, request.selection
+        family = state.series.families.get(selection.family)
+        readings, doubts = {}, {}
+        # All at one moment, and before the store is asked: what is final now is saved by then.
+        for span in request.spans:
+            if family and sums.is_in_store(family, span):
+                doubt, late = sums.doubt_of(state, selection, span), family.periods.get(span[0])
+                is_bounded = doubt.is_bounded and not (late and late.open_accounts)
+                doubts[span] = doubt._replace(is_bounded=is_bounded)
+            else:
+                is_current = span[1] > state.wall
+                readings[span] = sums.total(state, selection, span, request.flushed and is_current)
+        if family and doubts:
+            has_late = any(start in family.periods for start, _ in doubts)
+            if has_late and not (yield self._saved(SAVE_WAIT_SECONDS)):
+                raise TallywireError("its store does not answer, and has the closed windows")
+            totals = yield from self._summed(family.labelled(selection), [s for s, _ in doubts])
+            for (span, doubt), total in zip(doubts.items(), totals, strict=True):
+                is_kept = span[0] >= family.kept_from
+                readings[span] = sums.stored(state, selection, span, doubt, total, is_kept)
+        return [readings[span] for span in request.spans]
+
+    def _summed(self, series: Labelled, starts: list[int]) -> Task:
+        size, totals = 1 if series.only is None else WINDOWS_A_CALL, []
+        for first in range(0, len(starts), size):
+            call = steps.SumWindows(series, starts[first : first + size])
+            self._state.store.sums.append(call)
+            yield self._until(STORE, lambda call=call: call.result is not None, SUM_WAIT_SECONDS)  # type: ignore[misc]
+            if not isinstance(call.result, list):
+                raise TallywireError("its store does not answer, and has the closed windows")
+            totals += call.result
+        return totals
+
+    def _delete(self, request: steps.Delete) -> Task:
         self._require_store("deleted")
-        counter = self._counter(name)
-        streams = self._conversation.delete(counter)
+        counter = self._counter(request.name)
+        self._state.counters.delete(counter)
+        self._state.writes.note_deleted(counter)
+        self._conversation.withdraw([counter])
+        yield from self._deletion_saved()
+        yield self._deletion_heard(request.name)
+
+    def _delete_series(self, request: steps.DeleteSeries) -> Task:
+        state, selection = self._state, request.selection
+        self._require_store("deleted")
+        deletion = Deletion(selection_key(selection), state.counters.next_generation())
+        state.counters.deletions.add(deletion)
+        state.writes.note_deletion(deletion)
+        if family := state.series.families.get(selection.family):
+            self._conversation.withdraw(state.series.remove(family, selection))
+        if not selection.labels:
+            self._accept_losses(selection)
+        yield from self._deletion_saved()
+        # That tells the sites a generation that this deletion does not void.
+        yield from self._flushed()
+        yield self._deletion_heard(selection.name)
+
+    def _deletion_saved(self) -> Task:
         if not (yield self._saved(SAVE_WAIT_SECONDS)):
             raise TallywireError("the deletion is not saved yet, and a crash would undo it")
-        # So that an event after this call counts: a site drops all it has when it hears.
-        yield self._until(
+
+    def _deletion_heard(self, name: str) -> Wait:
+        """So that an event after the call counts: a site drops all it has when it hears."""
+        streams = [stream for stream in self._streams.live if stream.deleting]
+        return self._until(
             name,
             lambda: not any(name in stream.deleting.values() for stream in streams),
             COLLECTION_TIMEOUT_SECONDS,
         )
 
-    def _write_off(self, request: WriteOff) -> _Task:
+    def _write_off(self, request: steps.WriteOff) -> Task:
         state, recovery = self._state, self._state.recovery
-        # Until then it is not known what is missing.
-        yield self._until(_TIME, lambda: state.now >= recovery.unsure_until, RECOVERY_WAIT_SECONDS)
-        self._require_store("written off")
+        yield from self._ready_to_write_off()
         if request.name is None:
             recovery.write_off()
+            state.coverage.write_off_all()
             state.review_doubts()
             counters = [c for c in state.counters.by_name.values() if c.write_off()]
         else:
             counters = [counter := self._counter(request.name)]
             counter.write_off()
             counter.is_written_off |= recovery.has_forgotten
+        yield from self._written_off(counters)
+
+    def _write_off_series(self, request: steps.WriteOffSeries) -> Task:
+        yield from self._ready_to_write_off()
+        counters = []
+        for series in request.families:
+            self._accept_losses(series)
+            if family := self._state.series.families.get(series.family):
+                counters += [counter for counter in family.counters.values() if counter.write_off()]
+        yield from self._written_off(counters)
+
+    def _accept_losses(self, series: Series) -> None:
+        state = self._state
+        if state.coverage.gaps or state.recovery.has_forgotten:
+            state.coverage.write_off(series.family, state.counters.next_generation())
+
+    def _ready_to_write_off(self) -> Task:
+        state = self._state
+        # Until then it is not known what is missing.
+        yield self._until(
+            TIME, lambda: state.now >= state.recovery.unsure_until, RECOVERY_WAIT_SECONDS
+        )
+        self._require_store("written off")
+
+    def _written_off(self, counters: list[GlobalCounter]) -> Task:
+        state = self._state
         state.writes.note_written_off(counters)
         for counter in counters:
             state.counters.touch(counter, state.now)
         if not (yield self._saved(SAVE_WAIT_SECONDS)):
             raise TallywireError("the write-off is not saved yet, and a crash would undo it")
+
+    def _flushed(self) -> Task:
+        flushes = self._streams.flushes
+        number = flushes.request()
+        if not (
+            yield self._until(FLUSHED, lambda: flushes.done >= number, COLLECTION_WAIT_SECONDS)
+        ):
+            raise TallywireError("it is too busy to ask the sites for their totals; try again")
+
+    def _confirmed(self) -> Task:
+        """So that the confirmed total agrees with what the reader is about to see."""
+        if self._state.store.fault is None and self._state.writes.durable:
+            yield self._saved(CONFIRMATION_WAIT_SECONDS)
 
     def _require_store(self, done: str) -> None:
         if fault := self._state.store.fault:
@@ -159,10 +224,10 @@ class Requests:
             raise unknown_counter(name)
         return counter
 
-    def _saved(self, seconds: float) -> _Wait:
+    def _saved(self, seconds: float) -> Wait:
         writes = self._state.writes
         number = writes.hurry()
-        return self._until(SAVED, lambda: writes.saved >= number, seconds)
+        return self._until(STORE, lambda: writes.saved >= number, seconds)
 
-    def _until(self, topic: str, condition: Callable[[], object], seconds: float) -> _Wait:
-        return _Wait(topic, condition, self._state.now + seconds)
+    def _until(self, topic: str, condition: Callable[[], object], seconds: float) -> Wait:
+        return Wait(topic, condition, self._state.now + seconds)

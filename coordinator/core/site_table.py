@@ -23,7 +23,7 @@ class SiteTable:
         self._counters = counters
         self._writes = writes
         for record in records.sites:
-            site = KnownSite(record.incarnation, record.name, away_since=now)
+            site = KnownSite(record.incarnation, record.name, {}, None, now, record.has_series)
             self.by_incarnation[site.incarnation] = site
             for counter, known, estimate in self._totals(record):
                 account = counter.restore_account(site.incarnation, known, estimate, now)
@@ -66,7 +66,9 @@ class SiteTable:
         del self.by_incarnation[site.incarnation]
         self.accounts -= len(site.accounts)
         self.has_retired = True
-        record = SiteRecord(site.incarnation, site.name, "departed", totals)
+        record = SiteRecord(
+            site.incarnation, site.name, "departed", totals, has_series=site.has_series
+        )
         if lost:
             record = replace(record, state="lost", losses=frozenset(totals))
             self._writes.hurry()

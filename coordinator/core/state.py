@@ -1,18 +1,23 @@
 """The tables that all parts of the core share."""
 
 from dataclasses import replace
+from typing import Any
 
-from coordinator.core.counter import MAX_PUBLISHED, GlobalCounter
+from coordinator.core.counter import GlobalCounter
 from coordinator.core.counter_table import CounterTable
+from coordinator.core.coverage import Coverage
+from coordinator.core.family import WindowCounter
 from coordinator.core.limits import Limits
 from coordinator.core.outbox import Outbox
-from coordinator.core.pending_writes import PendingWrites
+from coordinator.core.pending_writes import PendingWrites, Transaction
 from coordinator.core.recovery import Recovery, Start
+from coordinator.core.series_table import SeriesTable
 from coordinator.core.site_table import SiteTable
 from coordinator.core.store_queue import StoreQueue
 from tallywire.notices import WARNING
+from tallywire.protocols.account import Account
 from tallywire.protocols.settings import Settings, band
-from tallywire.reading import Reading
+from tallywire.reading import MAX_PUBLISHED, Reading
 
 
 class State:
@@ -24,10 +29,23 @@ class State:
         self.outbox = Outbox()
         self.writes = PendingWrites(start.durable)
         self.recovery = Recovery(start)
-        self.store = StoreQueue(self.writes, self.recovery, self.outbox)
-        self.counters = CounterTable(settings, start.records, start.first_generation, self.outbox)
-        self.sites = SiteTable(start.records, self.counters, self.writes, start.now)
-        self.now = start.now  # Of the latest step.
+        self.store = StoreQueue(self.writes, self._take_writes, self.outbox)
+        records, wall = start.records, start.wall
+        # A state that has sites and no such entry is older than windows are.
+        fresh: list[Any] = [0, wall, wall if records.history == "new" else 0, wall]
+        generation, horizon, born, steady_time = records.entries.get(("times", "")) or fresh
+        self.born: float = born  # When the state began.
+        generation = max(generation, start.first_generation)
+        self.counters = CounterTable(settings, records, generation, self.outbox)
+        self.series = SeriesTable(records, limits, self.counters, self.writes)
+        self.series.steady_time = min(steady_time, wall)
+        self.sites = SiteTable(records, self.counters, self.writes, start.now)
+        self.coverage = Coverage(records.entries, self.writes)
+        for site in self.sites.by_incarnation.values():
+            if site.has_series:
+                self.coverage.until[site] = min(horizon, wall)
+                self.coverage.on_away(site)
+        self.now, self.wall = start.now, wall  # Of the latest step.
         self._doubts = (start.now < self.recovery.unsure_until, self.recovery.has_forgotten)
 
     def reading(self, counter: GlobalCounter, reading: Reading | None = None) -> Reading:
@@ -40,6 +58,12 @@ class State:
 
     def is_bounded(self, counter: GlobalCounter) -> bool:
         return counter.is_bounded and not self.recovery.is_in_doubt(counter, self.now)
+
+    def finish(self, counter: WindowCounter, account: Account) -> None:
+        """A site's stream no longer has this window open."""
+        counter.finish(account, self.now)
+        self.writes.note_window_total(counter, account)
+        self.counters.touch(counter, self.now)
 
     def review_doubts(self) -> None:
         """Call it when the recovery may have changed, by itself or otherwise."""
@@ -58,3 +82,8 @@ class State:
                 "an earlier run had totals that no site has brought back, so readings are only "
                 "lower bounds; `tallywire write-off` accepts the loss",
             )
+
+    def _take_writes(self) -> Transaction:
+        times = [self.coverage.horizon(self.wall), self.born, self.series.steady_time]
+        self.writes.put("times", "", [self.counters.generation, *times])
+        return self.writes.take(self.recovery.history(self.now))

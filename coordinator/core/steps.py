@@ -4,11 +4,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from coordinator.core.records import Found, Records
+from coordinator.core.records import Found, Labelled, Records
 from coordinator.core.stream import Ending, Stream
 from tallywire.errors import TallywireError
 from tallywire.messages import Message
 from tallywire.notices import Notice
+from tallywire.series import Series
 
 
 class Input:
@@ -47,7 +48,7 @@ class Rejected(Input):
     ending: Ending
 
 
-# From the store: one of these answers each Save and LookUp.
+# From the store: one of these answers each call.
 
 
 @dataclass(slots=True)
@@ -61,6 +62,13 @@ class LookedUp(Input):
 
 
 @dataclass(slots=True)
+class Summed(Input):
+    """A sum that fails is its reader's trouble, and no fault of the coordinator."""
+
+    totals: list[int | None] | TallywireError
+
+
+@dataclass(slots=True)
 class StoreFailed(Input):
     error: TallywireError
 
@@ -71,6 +79,11 @@ class StoreFailed(Input):
 @dataclass(slots=True)
 class Tick(Input):
     """The time in `wake_at` has come. An early one does no harm."""
+
+
+@dataclass(slots=True)
+class Look(Input):
+    """Only tells the time, before a reading is taken."""
 
 
 @dataclass(slots=True)
@@ -106,7 +119,31 @@ class Delete(Request):
 
 @dataclass(slots=True, eq=False)
 class WriteOff(Request):
-    name: str | None  # None for every counter.
+    name: str | None  # A plain counter's, or None for everything.
+
+
+@dataclass(slots=True, eq=False)
+class FlushSites(Request):
+    """Answered once every site has told its series' exact totals, or has been given up on."""
+
+
+@dataclass(slots=True, eq=False)
+class ReadHistory(Request):
+    """Answered with a Reading for each window."""
+
+    selection: Series
+    spans: Sequence[tuple[int, int]]
+    flushed: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class DeleteSeries(Request):
+    selection: Series
+
+
+@dataclass(slots=True, eq=False)
+class WriteOffSeries(Request):
+    families: Sequence[Series]
 
 
 # Effects.
@@ -127,6 +164,16 @@ class LookUp(NamedTuple):
     incarnations: list[str]
 
 
+@dataclass(slots=True, eq=False)
+class SumWindows:
+    series: Labelled
+    starts: list[int]
+    result: list[int | None] | TallywireError | None = None  # The core's own.
+
+
+StoreCall = Save | LookUp | SumWindows
+
+
 class Answer(NamedTuple):
     request: Request
     result: Any = None
@@ -135,9 +182,9 @@ class Answer(NamedTuple):
 
 @dataclass(slots=True)
 class Effects:
-    changed: Collection[str]  # The counters whose readings may differ.
+    changed: Collection[str]  # The names whose counters have changed.
     wake_at: float
-    store: Save | LookUp | None = None  # There is one of these out at a time.
+    store: StoreCall | None = None  # There is one of these out at a time.
     deliveries: Sequence[Delivery] = ()
     answers: Sequence[Answer] = ()
     notices: Sequence[Notice] = ()

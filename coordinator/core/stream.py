@@ -5,6 +5,7 @@ from enum import Enum, auto
 from typing import Literal, NamedTuple
 
 from coordinator.core.counter import GlobalCounter
+from coordinator.core.followable import Followable
 from tallywire.messages import Census, Hello, Message
 from tallywire.protocols.account import Account
 
@@ -31,6 +32,7 @@ class KnownSite:
     accounts: dict[GlobalCounter, Account] = field(default_factory=dict)
     stream: "Stream | None" = None
     away_since: float = 0.0
+    has_series: bool = False  # Whether it has that feature.
 
 
 class Stream:
@@ -42,12 +44,17 @@ class Stream:
         self.hello = Hello(0, "", "")
         self.site: KnownSite | None = None  # While it is open.
         self.routes: dict[int, tuple[GlobalCounter, Account]] = {}  # By counter id.
+        self.closed_routes = 0  # Since that table last gave back its memory.
         self.next_id = 0
         self.deleting: dict[int, str] = {}  # Names whose deletion the site has yet to confirm.
         self.inbox: list[Message] = []
         # What it is told after the next save. A Hello or an Open stands for the answer to it.
         self.held: list[Message] = []
         self.census: Census | None = None  # The last that it was told, from Welcome on.
+        # With the feature `series`: the generation in force, and that of an unanswered Flush.
+        self.generation = self.next_generation = 0
+        self.followable = Followable()
+        self.told_sites = 0
         self.heard_at = 0.0
         self.busy_at = 0.0  # When it may next be told that the coordinator is busy.
         self.sent = 0

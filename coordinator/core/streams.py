@@ -1,6 +1,11 @@
 """The beginning and the end of the sites' streams."""
 
 from coordinator.core.census import CensusTaker
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.coverage import Gap
+from coordinator.core.family import WindowCounter
+from coordinator.core.flushes import Flushes
+from coordinator.core.followable import Followable
 from coordinator.core.limits import GREETING_TIMEOUT_SECONDS, MAX_EXTRA_STREAMS
 from coordinator.core.records import Found
 from coordinator.core.state import State
@@ -8,6 +13,7 @@ from coordinator.core.stream import Ending, KnownSite, Stream, StreamState
 from tallywire import messages as m
 from tallywire.names import name_fault
 from tallywire.notices import INFO, WARNING
+from tallywire.protocols.account import Account
 
 
 class Streams:
@@ -18,6 +24,7 @@ class Streams:
         self._state = state
         self._silent: dict[Stream, float] = {}  # When each has to have said Hello.
         self._census = CensusTaker(state)
+        self.flushes = Flushes(state)
 
     def on_connected(self, stream: Stream) -> None:
         state = self._state
@@ -62,6 +69,14 @@ class Streams:
             self._note_return(hello)
         stream.state, stream.site, site.stream = StreamState.OPEN, site, stream
         stream.heard_at, stream.has_news[stream] = state.now, None
+        if m.SERIES in hello.features:
+            site.has_series = True
+            is_stranger = site.incarnation in state.recovery.returning
+            state.coverage.on_greeted(site, state.born if is_stranger else state.wall)
+            state.writes.note(site)
+        else:
+            # The others show by their first Progress that they have opened every counter.
+            state.recovery.on_all_opened(site.incarnation)
         if state.writes.durable:
             # Saved first, so that a welcomed site with no record can only have been dropped.
             state.writes.hold(stream, hello)
@@ -71,12 +86,17 @@ class Streams:
     def welcome(self, stream: Stream) -> None:
         settings, census = self._state.settings, self._census.count()
         stream.census = census
-        agreed = (settings.protocol, settings.epsilon, settings.p_grid, (m.CHECKPOINTS,))
-        stream.send(m.Welcome(self._state.recovery.run, *agreed, census.sites, census.incomplete))
+        if m.SERIES in stream.hello.features:
+            stream.generation = self._state.counters.generation + 1
+        agreed = (settings.protocol, settings.epsilon, settings.p_grid, m.FEATURES)
+        told = (census.sites, census.incomplete, stream.generation)
+        stream.send(m.Welcome(self._state.recovery.run, *agreed, *told))
 
     def on_goodbye(self, stream: Stream, site: KnownSite) -> None:
         self._part(stream, StreamState.LEAVING)
-        self._state.sites.retire(site, lost=False, now=self._state.now)
+        self._state.recovery.on_all_opened(site.incarnation)
+        self._retire(site, lost=False)
+        self._state.review_doubts()
         self._state.writes.hold(stream, m.Farewell())
         self._census.announce()
         if m.CHECKPOINTS in stream.hello.features:
@@ -86,13 +106,15 @@ class Streams:
     def end(self, stream: Stream, ending: Ending) -> None:
         if stream.state is StreamState.ENDED:
             return
-        state, site, routes = self._state, stream.site, stream.routes
+        state, site = self._state, stream.site
         if ending.reason:
             name = stream.hello.name or f"at {stream.host}"
             state.outbox.note(WARNING, f"disconnected site {name}: {ending.reason}")
         elif site is not None and ending.kind == "done":
             state.outbox.note(WARNING, f"site {site.name} is stale: its stream broke")
-        self._part(stream, StreamState.ENDED)
+        if site is not None:
+            state.coverage.on_away(site)
+        routes = self._part(stream, StreamState.ENDED)
         stream.ending, stream.has_news[stream] = ending, None
         del self.live[stream]
         self._silent.pop(stream, None)
@@ -100,7 +122,7 @@ class Streams:
         state.writes.drop(stream)
         if site is not None:
             site.away_since = state.now
-            for counter, account in routes.values():
+            for counter, account in routes:
                 counter.states.on_away(account, state.now)
                 state.writes.note(site, counter)
                 state.counters.touch(counter, state.now)
@@ -119,7 +141,7 @@ class Streams:
             if since <= state.now - state.limits.lost_after_seconds:
                 if site.stream is not None:
                     self.end(site.stream, Ending("silent", "the site stopped answering"))
-                state.sites.retire(site, lost=True, now=state.now)
+                self._retire(site, lost=True)
                 text = f"site {site.name} is lost; its last estimate stays in the total"
                 state.outbox.note(WARNING, text)
         self._census.announce()
@@ -136,23 +158,44 @@ class Streams:
             reason = f"it has its limit of {state.limits.max_sites} sites; raise --max-sites"
             self.end(stream, Ending("limit", reason))
             return None
-        if record is None:
-            state.recovery.on_stranger(hello, state.now)
-        elif record.state == "lost":
+        if record is None and state.recovery.is_of_earlier_run(hello):
+            self._on_stranger(hello)
+        elif record and record.state == "lost":
             self._note_return(hello)
         return state.sites.admit(hello.incarnation, hello.name, record, state.now)
+
+    def _on_stranger(self, hello: m.Hello) -> None:
+        state = self._state
+        if not state.recovery.has_met_strangers:
+            # What an earlier run had of the windows that had begun is gone.
+            gap = Gap(0, state.born, state.counters.next_generation(), "restart")
+            state.coverage.add_gap("\trestart", gap)
+        state.recovery.on_stranger(hello, state.now)
+
+    def _retire(self, site: KnownSite, lost: bool) -> None:
+        state = self._state
+        state.sites.retire(site, lost, state.now)
+        state.recovery.on_retired(site.incarnation)
+        generation = state.counters.next_generation() if lost else 0
+        state.coverage.on_retired(site, lost, state.wall, generation)
 
     def _note_return(self, hello: m.Hello) -> None:
         if not hello.handover:
             self._state.outbox.note(INFO, f"site {hello.name} is back")
 
-    def _part(self, stream: Stream, new_state: StreamState) -> None:
-        """Parts a stream from its site."""
+    def _part(self, stream: Stream, new_state: StreamState) -> list[tuple[GlobalCounter, Account]]:
+        """Parts a stream from its site, and returns the accounts that outlast it."""
         if stream.site is not None:
             stream.site.stream = None
         self._state.outbox.changed.update(dict.fromkeys(stream.deleting.values()))
-        stream.state, stream.site = new_state, None
+        stream.state, stream.site, routes = new_state, None, stream.routes.values()
         stream.routes, stream.deleting, stream.inbox = {}, {}, []
+        stream.followable = Followable()
+        for counter, account in routes:
+            if isinstance(counter, WindowCounter):
+                self._state.finish(counter, account)
+        self.flushes.on_parted(stream)
+        return [route for route in routes if not isinstance(route[0], WindowCounter)]
 
 
 def _hello_fault(hello: m.Hello) -> str | None:

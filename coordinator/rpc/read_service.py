@@ -2,18 +2,22 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from typing import Any
 
 import grpc
 
+from coordinator.runtime.choice import Choice, choose
 from coordinator.runtime.queries import Queries
 from tallywire.errors import LimitError, TallywireError, UnknownCounterError, UsageError
-from tallywire.reading import Reading, reading_fields
+from tallywire.names import check_name
+from tallywire.reading import Reading
 from tallywire.serving.rpc import Meter, accept_stream, service_handler
+from tallywire.wire.readings import to_wire
 from tallywire.wire.v1 import read_pb2
 
 FIRST_REQUEST_SECONDS = 5.0
+PAGE_READINGS = 500  # With the longest labels, that is under the limit on a message's size.
 
 _STATUS = {
     UnknownCounterError: grpc.StatusCode.NOT_FOUND,
@@ -32,8 +36,15 @@ async def refusing(context: Any) -> AsyncIterator[None]:
         await context.abort(status, str(error))
 
 
-def _wire(reading: Reading) -> read_pb2.Reading:
-    return read_pb2.Reading(**reading_fields(reading))
+def _choice(request: Any) -> Choice:
+    return choose(request.counter, dict(request.labels), request.window)
+
+
+async def _write_pages(context: Any, response: Any, readings: list[Reading]) -> None:
+    for start in range(0, len(readings), PAGE_READINGS):
+        await context.write(
+            response(readings=map(to_wire, readings[start : start + PAGE_READINGS]))
+        )
 
 
 class ReadService:
@@ -47,8 +58,14 @@ class ReadService:
             "List": self.pages,
             "Watch": self.watch,
             "Follow": self.follow,
+            "Top": self.top,
+            "History": self.history,
         }
-        changing: dict[str, Any] = {"Delete": self.delete, "WriteOff": self.write_off}
+        changing: dict[str, Any] = {
+            "Delete": self.delete,
+            "DeleteSeries": self.delete_series,
+            "WriteOff": self.write_off,
+        }
         return [
             service_handler(services["ReadService"], reading, meter),
             service_handler(services["AdminService"], changing, meter),
@@ -56,19 +73,31 @@ class ReadService:
 
     async def get(self, request: read_pb2.GetRequest, context: Any) -> read_pb2.GetResponse:
         async with refusing(context):
-            reading = await self._queries.get(request.counter, request.exact)
-        return read_pb2.GetResponse(reading=_wire(reading))
+            reading = await self._queries.readings.get(_choice(request), request.exact)
+        return read_pb2.GetResponse(reading=to_wire(reading))
 
     async def pages(self, request: read_pb2.ListRequest, context: Any) -> None:
         async with refusing(context):
-            async for page in self._queries.pages(request.exact):
-                await context.write(read_pb2.ListResponse(readings=map(_wire, page)))
+            readings = await self._queries.readings.everything(request.exact, request.by_series)
+        await _write_pages(context, read_pb2.ListResponse, readings)
+
+    async def top(self, request: read_pb2.TopRequest, context: Any) -> None:
+        async with refusing(context):
+            readings = await self._queries.readings.top(
+                _choice(request), request.count, request.exact
+            )
+        await _write_pages(context, read_pb2.TopResponse, readings)
+
+    async def history(self, request: read_pb2.HistoryRequest, context: Any) -> None:
+        async with refusing(context):
+            choice = _choice(request)
+            readings = await self._queries.readings.history(choice, request.count, request.exact)
+        await _write_pages(context, read_pb2.HistoryResponse, readings)
 
     async def watch(self, request: read_pb2.WatchRequest, context: Any) -> None:
-        watch = contextlib.aclosing(self._queries.watch(request.counter))
-        async with refusing(context), watch as readings:
+        async with refusing(context), self._watching(request) as readings:
             async for reading in readings:
-                await context.write(read_pb2.WatchResponse(reading=_wire(reading)))
+                await context.write(read_pb2.WatchResponse(reading=to_wire(reading)))
 
     async def follow(self, requests: Any, context: Any) -> None:
         await accept_stream(context)
@@ -79,10 +108,9 @@ class ReadService:
             await context.abort(_STATUS[UsageError], "no request came to name a counter")
         if request is grpc.aio.EOF:
             return
-        watch = contextlib.aclosing(self._queries.watch(request.counter))
-        async with refusing(context), watch as readings:
+        async with refusing(context), self._watching(request) as readings:
             async for reading in readings:
-                await context.write(read_pb2.FollowResponse(reading=_wire(reading)))
+                await context.write(read_pb2.FollowResponse(reading=to_wire(reading)))
                 if await context.read() is grpc.aio.EOF:
                     return
 
@@ -90,12 +118,23 @@ class ReadService:
         self, request: read_pb2.DeleteRequest, context: Any
     ) -> read_pb2.DeleteResponse:
         async with refusing(context):
-            await self._queries.delete(request.counter)
+            await self._queries.delete(choose(request.counter))
         return read_pb2.DeleteResponse()
+
+    async def delete_series(
+        self, request: read_pb2.DeleteSeriesRequest, context: Any
+    ) -> read_pb2.DeleteSeriesResponse:
+        async with refusing(context):
+            await self._queries.delete(_choice(request))
+        return read_pb2.DeleteSeriesResponse()
 
     async def write_off(
         self, request: read_pb2.WriteOffRequest, context: Any
     ) -> read_pb2.WriteOffResponse:
         async with refusing(context):
-            await self._queries.write_off(request.counter if request.HasField("counter") else None)
+            name = check_name(request.counter) if request.HasField("counter") else None
+            await self._queries.readings.write_off(name)
         return read_pb2.WriteOffResponse()
+
+    def _watching(self, request: Any) -> contextlib.aclosing[AsyncGenerator[Reading, None]]:
+        return contextlib.aclosing(self._queries.watch(_choice(request)))

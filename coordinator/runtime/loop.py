@@ -15,6 +15,7 @@ from coordinator.core import steps
 from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.limits import Limits
 from coordinator.core.recovery import Start
+from coordinator.core.state import State
 from coordinator.core.stream import Stream
 from coordinator.runtime.complaints import Complaints
 from coordinator.storage.contract import Store, carry_out
@@ -62,11 +63,11 @@ class Runtime:
     async def start(cls, settings: Settings, limits: Limits, store: Store) -> Self:
         records = await store.load()
         run = 1 + secrets.randbelow(2**63 - 1)
-        start = Start(run, time.time_ns() // 1000, clock(), store.durable, records)
+        start = Start(run, time.time_ns() // 1000, clock(), store.durable, records, time.time())
         return cls(CoordinatorCore(settings, limits, start), store)
 
     def step(self, input: steps.Input) -> None:
-        effects = self.core.step(input, clock())
+        effects = self.core.step(input, clock(), time.time())
         if effects.store is not None:
             self._store_call = self._loop.create_task(self._call_store(effects.store))
         if effects.wake_at != self._wake_at:
@@ -81,6 +82,11 @@ class Runtime:
             self.traffic.record(delivery.messages)
             if receive := self.receivers.get(delivery.stream):
                 receive(delivery)
+
+    def look(self) -> State:
+        """The core's state, with its time brought up to the present."""
+        self.step(steps.Look())
+        return self.core.state
 
     async def ask(self, request: steps.Request) -> Any:
         asker = self._askers[request] = self._loop.create_future()
@@ -135,7 +141,7 @@ class Runtime:
         for seconds in effects.collection_seconds:
             self.collection_seconds.observe(seconds)
 
-    async def _call_store(self, call: steps.Save | steps.LookUp) -> None:
+    async def _call_store(self, call: steps.StoreCall) -> None:
         with self._fatal_on_error():
             result = await carry_out(self._store, call)
             self._store_call, fault = None, self.core.state.store.fault

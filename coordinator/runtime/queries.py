@@ -2,20 +2,23 @@
 
 import asyncio
 import contextlib
+import dataclasses
 import heapq
 from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterator, Mapping
 
 from prometheus_client import Metric
 
 from coordinator.core import steps
-from coordinator.core.counter import MAX_PUBLISHED, GlobalCounter
+from coordinator.runtime.choice import Choice
+from coordinator.runtime.figures import all_figures, figures_of, lost_sites
 from coordinator.runtime.loop import ANY_STEP, HEALTH, Runtime, clock
+from coordinator.runtime.readings import Readings
+from coordinator.runtime.shard import Shard
 from coordinator.runtime.views import CounterFigures, LabSite, Observation, SiteFigures
-from tallywire.errors import LimitError, unknown_counter
-from tallywire.names import check_name
-from tallywire.reading import Reading
+from tallywire.errors import LimitError, UnknownCounterError
+from tallywire.reading import MAX_PUBLISHED, Reading
 
-PAGE_COUNTERS = 500
+WATCH_POLL_SECONDS = 0.5
 # For all watchers together, so that a crowd of them leaves the event loop to the sites.
 MAX_READINGS_PER_SECOND = 2_000
 # Only a fault makes an observation wait this long. It then answers with what it has.
@@ -36,56 +39,40 @@ class Queries:
         self.true_counts: dict[str, int] = {}  # What an adversary supplied, the newest name last.
         self._counters = state.counters.by_name
         self._watchers = 0
+        self.limits = state.limits
+        self.readings = Readings([Shard(runtime)], state.limits.keep_windows)
 
     # Readings.
-
-    async def get(self, name: str, exact: bool = False) -> Reading:
-        check_name(name)
-        readings = await self._read_exactly([name]) if exact else []
-        if reading := readings[0] if readings else self.reading(name):
-            return reading
-        raise unknown_counter(name)
 
     def reading(self, name: str) -> Reading | None:
         counter = self._counters.get(name)
         return self._state.reading(counter) if counter else None
 
-    async def pages(self, exact: bool = False) -> AsyncIterator[list[Reading]]:
-        """Every counter, by name, in pages between which the streams get their turn."""
-        if exact:
-            # Waits for the sites of an earlier run, which may bring more names.
-            await self._read_exactly([])
-        names = sorted(self._counters)
-        for start in range(0, len(names), PAGE_COUNTERS):
-            page = names[start : start + PAGE_COUNTERS]
-            if exact:
-                yield await self._read_exactly(page)
-            else:
-                yield list(filter(None, map(self.reading, page)))
-            await asyncio.sleep(0)
-
-    async def watch(self, name: str) -> AsyncGenerator[Reading, None]:
+    async def watch(self, choice: Choice) -> AsyncGenerator[Reading, None]:
         """Each reading is taken when it is asked for, so nothing queues up for a slow watcher."""
         last = None
-        with self._watching(), self._runtime.listening(check_name(name)) as changed:
+        with self._watching(), self._runtime.listening(choice.name) as changed:
             while True:
                 changed.clear()
-                reading = self.reading(name) or (last and Reading(name, 0, 0, 0, True, 0, 0, 0))
+                started = clock()
+                try:
+                    reading: Reading | None = await self.readings.get(choice)
+                except UnknownCounterError:
+                    reading = last and _deleted(last)
+                # A sum over many series must leave most of the time to the sites.
+                pause = self._watchers * max(1 / MAX_READINGS_PER_SECOND, 4 * (clock() - started))
                 if reading is not None and reading != last:
                     last = reading
                     yield reading
-                    await asyncio.sleep(self._watchers / MAX_READINGS_PER_SECOND)
-                else:
-                    await changed.wait()
+                await asyncio.sleep(pause)
+                # A window ends, or a site goes stale, without a change to any one counter.
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(WATCH_POLL_SECONDS):
+                        await changed.wait()
 
-    # Changes.
-
-    async def delete(self, name: str) -> None:
-        self.true_counts.pop(check_name(name), None)
-        await self._runtime.ask(steps.Delete(name))
-
-    async def write_off(self, name: str | None) -> None:
-        await self._runtime.ask(steps.WriteOff(None if name is None else check_name(name)))
+    async def delete(self, choice: Choice) -> None:
+        self.true_counts.pop(choice.name, None)
+        await self.readings.delete(choice)
 
     # Figures.
 
@@ -96,16 +83,21 @@ class Queries:
 
     def figures(self, name: str) -> CounterFigures | None:
         counter = self._counters.get(name)
-        return self._figures(counter) if counter else None
+        return figures_of(self._state, counter) if counter else None
 
     def all_figures(self) -> Iterator[CounterFigures]:
         """Each is taken when it is asked for, and the core may run in between."""
-        return map(self._figures, list(self._counters.values()))
+        return all_figures(self._runtime.look())
+
+    @property
+    def dropped_events(self) -> int:
+        return self._state.series.dropped_events
 
     def sites_by_state(self) -> dict[str, int]:
         sites = self._state.sites
         stale = len(sites.stale_since())
-        return {"connected": len(sites.by_incarnation) - stale, "stale": stale, "lost": sites.lost}
+        lost = lost_sites(self._runtime.look())
+        return {"connected": len(sites.by_incarnation) - stale, "stale": stale, "lost": lost}
 
     def sites(self, most: int, name: str | None = None) -> list[SiteFigures]:
         """The stale ones first, and then by name, with their shares of a counter."""
@@ -178,17 +170,6 @@ class Queries:
         counter = self._counters.get(name)
         return counter is None or counter.at_rest
 
-    async def _read_exactly(self, names: list[str]) -> list[Reading]:
-        readings: list[Reading] = await self._runtime.ask(steps.ReadExactly(names))
-        return readings
-
-    def _figures(self, counter: GlobalCounter) -> CounterFigures:
-        state, protocol = self._state, counter.protocol
-        totals = (counter.estimate, state.writes.confirmed(counter), state.is_bounded(counter))
-        return CounterFigures(
-            counter.name, counter.generation, *totals, protocol.rounds, protocol.step
-        )
-
     @contextlib.contextmanager
     def _watching(self) -> Iterator[None]:
         limit = self._state.limits.max_watchers
@@ -199,3 +180,8 @@ class Queries:
             yield
         finally:
             self._watchers -= 1
+
+
+def _deleted(last: Reading) -> Reading:
+    nothing = dict.fromkeys(("estimate", "low", "high", "sites", "stale_sites", "lost_sites"), 0)
+    return dataclasses.replace(last, **nothing, exact=True, bounded=True)  # type: ignore[arg-type]

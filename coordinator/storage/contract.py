@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from coordinator.core import steps
-from coordinator.core.records import DeposedError, Found, Records, StoreUnavailableError
+from coordinator.core.records import DeposedError, Found, Labelled, Records, StoreUnavailableError
 
 TIMEOUT_SECONDS = 5.0
 
@@ -12,7 +12,7 @@ TIMEOUT_SECONDS = 5.0
 class Store(Protocol):
     """Keeps one coordinator's state. It is asked one thing at a time.
 
-    `find` and `save` return or raise within their timeout. They raise StoreUnavailableError when a
+    A call that has a timeout returns or raises within it. It raises StoreUnavailableError when a
     retry may work, and DeposedError when the state is no longer this store's to use, as after
     `close`. tests/coordinator/storage/test_contract.py holds every store to this.
     """
@@ -20,7 +20,10 @@ class Store(Protocol):
     durable: bool  # Whether a later run finds what this one saved.
 
     async def load(self) -> Records:
-        """All but the retired sites. Called once, first. Raises TallywireError."""
+        """All but the retired sites and the closed windows' totals. It is called once, first.
+
+        Raises TallywireError.
+        """
 
     async def find(self, incarnations: Sequence[str], timeout_seconds: float) -> Found:
         """The records of those that are retired."""
@@ -31,14 +34,23 @@ class Store(Protocol):
         Returns the number of sites on record that have losses.
         """
 
+    async def sum_windows(
+        self, series: Labelled, starts: Sequence[int], timeout_seconds: float
+    ) -> list[int | None]:
+        """Their total in each of these windows, or None for one that it had no room for."""
+
     async def close(self) -> None: ...
 
 
-async def carry_out(store: Store, call: steps.Save | steps.LookUp) -> steps.Input:
+async def carry_out(store: Store, call: steps.StoreCall) -> steps.Input:
     """Does what a core has asked, and returns the input that tells it how that went."""
     try:
         if isinstance(call, steps.LookUp):
             return steps.LookedUp(await store.find(call.incarnations, TIMEOUT_SECONDS))
+        if isinstance(call, steps.SumWindows):
+            return steps.Summed(await store.sum_windows(call.series, call.starts, TIMEOUT_SECONDS))
         return steps.Saved(await store.save(call.changes, TIMEOUT_SECONDS))
     except (StoreUnavailableError, DeposedError) as error:
+        if isinstance(call, steps.SumWindows) and not isinstance(error, DeposedError):
+            return steps.Summed(error)
         return steps.StoreFailed(error)

@@ -1,11 +1,12 @@
-"""The store of a coordinator without a state folder: a bounded table of retired sites."""
+"""The store of a coordinator without a state folder: retired sites and closed windows."""
 
 from collections import OrderedDict
 from collections.abc import Coroutine, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from coordinator.core.records import DeposedError, Found, Records, SiteRecord
+from coordinator.core.records import DeposedError, Found, Labelled, Records, SiteRecord
+from coordinator.storage.memory_windows import MemoryWindows
 
 # In entries: one for a site, and one for each of its totals. A departed site returns only if it
 # missed the answer to its goodbye, so few of those are needed.
@@ -31,6 +32,7 @@ class MemoryStore:
         self._closed = False
         self._has_evicted = False
         self._lost_sites = 0
+        self._windows = MemoryWindows()
         self._room = dict(capacity)
         self._tables: dict[str, OrderedDict[str, SiteRecord]] = {
             state: OrderedDict() for state in capacity
@@ -46,6 +48,7 @@ class MemoryStore:
 
     async def save(self, changes: Records, timeout_seconds: float) -> int:
         self._check_open()
+        self._windows.save(changes)
         if changes.write_offs:
             self._write_off(changes.write_offs)
         for record in changes.sites:
@@ -60,6 +63,12 @@ class MemoryStore:
                 table[record.incarnation] = record
                 self._lost_sites += bool(record.losses)
         return self._lost_sites
+
+    async def sum_windows(
+        self, series: Labelled, starts: Sequence[int], timeout_seconds: float
+    ) -> list[int | None]:
+        self._check_open()
+        return self._windows.sums(series, starts)
 
     async def close(self) -> None:
         self._closed = True

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from coordinator.core.records import DeposedError, Found, Records, StoreUnavailableError
+from coordinator.core.records import DeposedError, Found, Labelled, Records, StoreUnavailableError
 from coordinator.storage.sqlite_tables import MAX_RETIRED_SITES, Tables
 from tallywire.errors import TallywireError
 
@@ -34,6 +34,11 @@ class SqliteStore:
 
     async def save(self, changes: Records, timeout_seconds: float) -> int:
         return await self._run(lambda: self._tables.save(changes), timeout_seconds, changes)
+
+    async def sum_windows(
+        self, series: Labelled, starts: Sequence[int], timeout_seconds: float
+    ) -> list[int | None]:
+        return await self._run(lambda: self._tables.sums(series, starts), timeout_seconds)
 
     async def close(self) -> None:
         if not self._closed:

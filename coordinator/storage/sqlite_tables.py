@@ -1,11 +1,21 @@
 """The tables in a coordinator's state folder."""
 
+import json
 import sqlite3
 from collections.abc import Sequence
 from typing import Any
 
 from coordinator.core.limits import MAX_DELETIONS
-from coordinator.core.records import CounterRecord, Deletion, Found, Records, SiteRecord, SiteState
+from coordinator.core.records import (
+    CounterRecord,
+    Deletion,
+    Found,
+    Labelled,
+    Records,
+    SiteRecord,
+    SiteState,
+)
+from coordinator.storage import sqlite_windows
 from tallywire.storage.state_folder import Format, StateFolder, replace_rows, sealed, unsealed
 
 # Of each kind, departed and lost. The oldest make room; their totals stay in their counters.
@@ -44,8 +54,8 @@ _FORMAT_1 = """
     -- The states whose oldest sites have ever had to make room.
     CREATE TABLE evictions (state TEXT PRIMARY KEY)
 """
-# Adds what a write-off changes.
-_FORMAT_2 = """
+# Adds what a write-off changes, entries and windows. A counter's `name` may now be a series' key.
+_FORMAT_2 = f"""
     ALTER TABLE counters RENAME TO counters_1;
     CREATE TABLE counters (
         generation INTEGER PRIMARY KEY,
@@ -70,7 +80,20 @@ _FORMAT_2 = """
         FROM totals JOIN sites USING (incarnation) WHERE state = 'lost';
     -- One row at most. Every save writes it, so that even an empty one shows that the disk works.
     CREATE TABLE history (id INTEGER PRIMARY KEY, state TEXT NOT NULL, checksum INTEGER NOT NULL);
-    INSERT INTO history SELECT 1, 'whole', checksum(1, 'whole') FROM sites LIMIT 1
+    INSERT INTO history SELECT 1, 'whole', checksum(1, 'whole') FROM sites LIMIT 1;
+    -- The sites that have the feature `series`.
+    CREATE TABLE series_sites (
+        incarnation TEXT PRIMARY KEY,
+        checksum INTEGER NOT NULL
+    ) WITHOUT ROWID;
+    CREATE TABLE entries (
+        kind TEXT NOT NULL,
+        key TEXT NOT NULL,
+        value TEXT NOT NULL,
+        checksum INTEGER NOT NULL,
+        PRIMARY KEY (kind, key)
+    ) WITHOUT ROWID;
+    {sqlite_windows.TABLES}
 """
 FORMAT = Format("coordinator", 0x54574331, migrations=(_FORMAT_1, _FORMAT_2))
 _PRUNE_EVERY_ROWS = 10_000
@@ -94,14 +117,22 @@ class Tables:
             history = [state for _, state in unsealed(db.execute("SELECT * FROM history"))]
             retired = "SELECT 1 FROM sites WHERE state IN ('departed', 'lost') LIMIT 1"
             self._lost_sites = _count_lost_sites(db)
-            return Records(
+            entries = unsealed(db.execute("SELECT * FROM entries"))
+            records = Records(
                 [Deletion(*row) for row in deletions],
                 [_counter(*row) for row in counters],
                 [_site(db, *row) for row in sites],
                 history[0] if history else "new",
                 lost_sites=self._lost_sites,
                 has_retired=bool(db.execute(retired).fetchall()),
+                entries={(kind, key): json.loads(value) for kind, key, value in entries},
             )
+            sqlite_windows.load(db, records)
+            return records
+
+    def sums(self, series: Labelled, starts: Sequence[int]) -> list[int | None]:
+        with self.folder.reading() as db:
+            return sqlite_windows.sums(db, series, starts)
 
     def find(self, incarnations: Sequence[str]) -> Found:
         query = "SELECT * FROM sites WHERE incarnation = ? AND state != 'active'"
@@ -113,7 +144,9 @@ class Tables:
     def save(self, changes: Records) -> int:
         with self.folder.transaction() as db:
             replace_rows(db, "history", [sealed(1, changes.history)])
-            _delete(db, changes.deletions)
+            _delete(db, changes)
+            _save_entries(db, changes)
+            sqlite_windows.save(db, changes)
             lost_changed = _end_losses(db, changes)
             replace_rows(db, "counters", map(_counter_row, changes.counters))
             _save_sites(db, changes.sites)
@@ -132,7 +165,7 @@ class Tables:
                 "ORDER BY rowid DESC LIMIT -1 OFFSET ?",
                 (state, self._max_retired_sites),
             ).fetchall()
-            for table in ("losses", "totals", "sites"):
+            for table in ("losses", "totals", "series_sites", "sites"):
                 db.executemany(f"DELETE FROM {table} WHERE incarnation = ?", oldest)
             if oldest:
                 db.execute("REPLACE INTO evictions VALUES (?)", (state,))
@@ -154,7 +187,9 @@ def _site(db: sqlite3.Connection, incarnation: str, name: str, state: SiteState)
     rows = db.execute("SELECT * FROM totals WHERE incarnation = ?", (incarnation,)).fetchall()
     totals = {generation: (known, estimate) for _, generation, known, estimate in unsealed(rows)}
     rows = db.execute("SELECT * FROM losses WHERE incarnation = ?", (incarnation,)).fetchall()
-    return SiteRecord(incarnation, name, state, totals, frozenset(g for _, g in unsealed(rows)))
+    losses = frozenset(generation for _, generation in unsealed(rows))
+    rows = db.execute("SELECT * FROM series_sites WHERE incarnation = ?", (incarnation,)).fetchall()
+    return SiteRecord(incarnation, name, state, totals, losses, bool(list(unsealed(rows))))
 
 
 def _count_lost_sites(db: sqlite3.Connection) -> int:
@@ -173,15 +208,24 @@ def _end_losses(db: sqlite3.Connection, changes: Records) -> bool:
 
 def _save_sites(db: sqlite3.Connection, sites: list[SiteRecord]) -> None:
     replace_rows(db, "sites", (sealed(s.incarnation, s.name, s.state) for s in sites))
+    replace_rows(db, "series_sites", (sealed(s.incarnation) for s in sites if s.has_series))
     rows = (sealed(s.incarnation, g, *totals) for s in sites for g, totals in s.totals.items())
     # No total is written for a counter that has been deleted.
     replace_rows(db, "totals", rows, where="column2 IN (SELECT generation FROM counters)")
     replace_rows(db, "losses", (sealed(s.incarnation, g) for s in sites for g in s.losses))
 
 
-def _delete(db: sqlite3.Connection, deletions: list[Deletion]) -> None:
-    if deletions:
-        generations = [(deletion.generation,) for deletion in deletions]
+def _save_entries(db: sqlite3.Connection, changes: Records) -> None:
+    entries = changes.entries.items()
+    gone = [place for place, value in entries if value is None]
+    db.executemany("DELETE FROM entries WHERE kind = ? AND key = ?", gone)
+    rows = (sealed(*place, json.dumps(value)) for place, value in entries if value is not None)
+    replace_rows(db, "entries", rows)
+
+
+def _delete(db: sqlite3.Connection, changes: Records) -> None:
+    if deletions := changes.deletions:
+        generations = [(g,) for g in (*changes.removed, *(d.generation for d in deletions))]
         db.executemany("DELETE FROM counters WHERE generation = ?", generations)
         db.executemany("DELETE FROM totals WHERE generation = ?", generations)
         replace_rows(db, "deletions", (sealed(d.name, d.generation) for d in deletions))

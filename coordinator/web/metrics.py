@@ -2,19 +2,26 @@
 
 from collections.abc import Iterator
 
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from coordinator.runtime.queries import Queries
 from coordinator.runtime.views import CounterFigures
+from tallywire.series import is_plain
 from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 
 
 def scrape(queries: Queries) -> Iterator[Family]:
     counters: list[CounterFigures] = []
+    room, left_out, unbounded = queries.limits.max_metric_series, 0, 0
 
     def estimates() -> Iterator[tuple[str, int]]:
         """The figures are taken as these lines are written, which leaves the streams their turn."""
+        nonlocal room, left_out, unbounded
         for figures in queries.all_figures():
+            unbounded += not figures.bounded
+            if not is_plain(figures.name) and (room := room - 1) < 0:
+                left_out += 1
+                continue
             counters.append(figures)
             yield figures.name, figures.estimate
 
@@ -31,6 +38,12 @@ def scrape(queries: Queries) -> Iterator[Family]:
         ((c.name, c.confirmed) for c in counters),
     )
     yield ByCounter(
+        "tallywire_last_window_events",
+        "gauge",
+        "The total of the last final window.",
+        ((c.name, c.last_window) for c in counters if c.last_window is not None),
+    )
+    yield ByCounter(
         "tallywire_rounds_total",
         "counter",
         "The rounds that the protocol has completed.",
@@ -45,7 +58,15 @@ def scrape(queries: Queries) -> Iterator[Family]:
     yield GaugeMetricFamily(
         "tallywire_unbounded_counters",
         "Counters whose readings are only lower bounds.",
-        sum(not c.bounded for c in counters),
+        unbounded,
+    )
+    yield GaugeMetricFamily(
+        "tallywire_series_left_out", "Series beyond --max-metric-series, not shown here.", left_out
+    )
+    yield CounterMetricFamily(
+        "tallywire_dropped_events",
+        "Events that arrived for a window that is no longer kept.",
+        queries.dropped_events,
     )
     yield GaugeMetricFamily(
         "tallywire_store_healthy", "0 while the store fails or hangs.", int(queries.fault is None)

@@ -1,13 +1,20 @@
 """The exact totals of one process at a site."""
 
+import itertools
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from site_agent.core.calendar import Calendar, Span
+from tallywire.errors import UsageError
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import name_fault
 from tallywire.protocols.base import OfflineHalf, SiteHalf
+from tallywire.series import checked_series, is_plain
+from tallywire.tables import shrink
 
 MAX_COUNTERS = 10_000
+# Totals of ended windows that the coordinator has yet to save, for each counter that is allowed.
+CLOSED_A_COUNTER = 10
 
 
 class RejectedError(Exception):
@@ -24,9 +31,11 @@ class Snapshot:
 
     incarnation: str
     previous_run: int = 0
-    # The generation and the total, by name.
+    # The generation and the total, by the series' key. A window's start and era follow that, each
+    # after a line break.
     totals: dict[str, tuple[int, int]] = field(default_factory=dict)
     census: tuple[int, bool] = (0, False)  # The fields of the last Census of that run.
+    dropped: tuple[int, int] = (0, 0)  # Between which times it has had to drop totals, if any.
 
 
 class FolderEntry(NamedTuple):
@@ -37,22 +46,32 @@ class FolderEntry(NamedTuple):
 
 
 class LocalCounter:
-    """One counter at this site."""
+    """One series at this site, or one window of it."""
 
-    __slots__ = ("confirmed", "generation", "half", "name", "online_total", "told")
+    __slots__ = ("confirmed", "generation", "half", "name", "online_total", "span", "told")
 
-    def __init__(self, name: str, generation: int = 0, total: int = 0) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, generation: int = 0, total: int = 0, span: Span | None = None
+    ) -> None:
+        self.name = name  # The series' key.
+        self.span = span
         self.generation = generation
         self.half = OfflineHalf(total)
         self.told = 0  # The last exact total that was sent.
         self.confirmed = 0  # The last that a receipt has answered.
         self.online_total = 0  # The total when a stream last had it open.
 
+    @property
+    def saved_name(self) -> str:
+        span = self.span
+        return self.name if span is None else f"{self.name}\n{span.start}\n{span.era}"
+
 
 class Withdrawable(Protocol):
     def withdraw(self) -> int:
         """Voids the tickets that are left, and says how many were used."""
+
+    def issue(self, number: int) -> None: ...
 
 
 @dataclass(slots=True)
@@ -84,35 +103,69 @@ class Incarnation:
         self.has_ended = has_ended
         self.leaving = has_ended  # Nothing may be counted any more.
         self.handed_in = False  # The coordinator has no more to hear of it, but for `refused`.
-        self.counters = {name: LocalCounter(name, *pair) for name, pair in snapshot.totals.items()}
-        self.unopened = dict.fromkeys(self.counters.values())  # No Open has been sent for these.
+        self.calendar = Calendar()
+        self.counters: dict[str, LocalCounter] = {}  # Those that take events, by key.
+        self.closed: dict[LocalCounter, None] = {}  # Of ended windows, until they are stored.
+        self.dropped = snapshot.dropped
+        self.dropped_events = 0
+        # What a stream has yet to send: an Open, a Start, or the final count of an ended window.
+        self.unopened: dict[LocalCounter, None] = {}
+        self.unstarted: dict[LocalCounter, None] = {}
+        self.ending: dict[LocalCounter, None] = {}
+        self.is_urgent = False  # Whether something waits that must not linger.
         self.reporting: dict[LocalCounter, None] = {}  # These have a message waiting.
         self.refused: dict[LocalCounter, str] = {}  # With the coordinator's reason.
         self.ticket_runs: dict[LocalCounter, TicketRun] = {}
         self.flushes = self.flushed = 0  # How many were asked for, and how many are done.
         self._former_ids: tuple[str, ...] = ()
+        self._spans: dict[Span, dict[LocalCounter, None]] = {}
+        self._names: set[str] = set()  # Those that have had a series lately.
+        self._most_held = 0
+        for saved_name, (generation, total) in snapshot.totals.items():
+            name, *window = saved_name.split("\n")
+            if window:
+                span = Span("", int(window[0]), int(window[0]), int(window[1]))
+                self.closed[LocalCounter(name, generation, total, span)] = None
+            else:
+                self.counters[name] = LocalCounter(name, generation, total)
+        self.on_new_stream()
 
     @property
     def has_news(self) -> bool:
-        return bool(self.reporting or self.unopened)
+        return bool(self.reporting or self.unopened or self.unstarted or self.ending)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.counters or self.closed)
+
+    def every_counter(self) -> list[LocalCounter]:
+        return [*self.closed, *self.counters.values()]
 
     def shortfall(self) -> tuple[int, int]:
         """With no stream open: the events that were never sent, and the others not confirmed."""
-        counters = self.refused if self.handed_in else self.counters.values()
+        counters = self.refused if self.handed_in else self.every_counter()
         unsent = sum(counter.half.total - counter.online_total for counter in counters)
         return unsent, sum(counter.online_total - counter.confirmed for counter in counters)
 
-    def counter(self, name: str) -> LocalCounter:
-        """Finds a counter, or starts it."""
-        counter = self.counters.get(name)
+    def advance(self, clock: float) -> None:
+        """Tells it the time. Do so before each step of its link, and before asking for a window."""
+        for span in self.calendar.advance(clock):
+            self._close(span)
+
+    def counter(self, key: str) -> LocalCounter:
+        """Finds a series' counter, in the current window if it has one, or starts it."""
+        counter = self.counters.get(key)
         if counter is None:
-            if name_fault(name):
-                raise RejectedError("bad_name")
+            name, window_id = _checked(key)
             if len(self.counters) >= self.max_counters:
                 raise RejectedError("counter_limit")
-            counter = LocalCounter(name)
-            self.unopened[counter] = None
-            self.counters[name] = counter
+            counter = LocalCounter(key, span=self.calendar.span(window_id) if window_id else None)
+            if counter.span is not None:
+                self._spans.setdefault(counter.span, {})[counter] = None
+            self._offer(counter)
+            self.counters[key] = counter
+            if key == name or name not in self._names:
+                self._on_new_name(name, key)
         return counter
 
     def add(self, counter: LocalCounter, weight: int) -> None:
@@ -145,8 +198,9 @@ class Incarnation:
         return used
 
     def reclaim_all(self) -> None:
-        for counter in list(self.ticket_runs):
+        for counter, run in list(self.ticket_runs.items()):
             self.reclaim(counter)
+            run.tickets.issue(0)  # The used ones take memory.
 
     def park(self, counter: LocalCounter) -> None:
         """No stream has the counter open any more."""
@@ -156,8 +210,32 @@ class Incarnation:
             counter.half = OfflineHalf(counter.half.total)
         self.reporting.pop(counter, None)
 
+    def forget(self, counter: LocalCounter) -> None:
+        """It has been deleted, stored or dropped."""
+        self.park(counter)
+        if self.counters.get(counter.name) is counter:
+            del self.counters[counter.name]
+            if counter.span is not None:
+                del self._spans[counter.span][counter]
+        for table in (self.closed, self.ending, self.unstarted, self.refused):
+            table.pop(counter, None)
+
+    def release_memory(self) -> None:
+        """After many counters have gone."""
+        held = len(self.counters) + len(self.closed)
+        if held * 4 < self._most_held:
+            self._most_held = held
+            shrink(self.counters, self.closed, self.ticket_runs, self.refused)
+
+    def on_new_stream(self) -> None:
+        self.refused.clear()
+        self.unopened, self.unstarted, self.ending = {}, {}, {}
+        for counter in self.every_counter():
+            self._offer(counter)
+
     def retry_refused(self) -> None:
-        self.unopened.update(dict.fromkeys(self.refused))
+        for counter in self.refused:
+            self._offer(counter)
         self.refused.clear()
 
     def start_afresh(self, new_id: str) -> None:
@@ -165,16 +243,60 @@ class Incarnation:
         self.reclaim_all()
         self._former_ids += (self.id,)
         self.id, self.previous_run, self.census = new_id, 0, (0, False)
-        for counter in self.counters.values():
+        for counter in self.every_counter():
             counter.half = OfflineHalf(counter.half.total - counter.online_total)
             counter.told = counter.confirmed = counter.online_total = 0
 
     def snapshot(self) -> Snapshot:
         self.reclaim_all()
-        totals = {name: (c.generation, c.half.total) for name, c in self.counters.items()}
-        return Snapshot(self.id, self.previous_run, totals, self.census)
+        totals = {c.saved_name: (c.generation, c.half.total) for c in self.every_counter()}
+        return Snapshot(self.id, self.previous_run, totals, self.census, self.dropped)
 
     def folder_entry(self) -> FolderEntry:
         if self.handed_in and not self.refused:
             return FolderEntry(None, (*self._former_ids, self.id))
         return FolderEntry(self.snapshot(), self._former_ids)
+
+    def _offer(self, counter: LocalCounter) -> None:
+        (self.unopened if is_plain(counter.name) else self.unstarted)[counter] = None
+
+    def _on_new_name(self, name: str, key: str) -> None:
+        """It goes out at once, so an exact read of a plain counter need not ask every site."""
+        self.is_urgent = True
+        if key != name:
+            if len(self._names) >= self.max_counters:
+                self._names.clear()
+            self._names.add(name)
+
+    def _close(self, span: Span) -> None:
+        for counter in self._spans.pop(span, ()):
+            self.reclaim(counter)
+            del self.counters[counter.name]
+            self.closed[counter] = None
+            if isinstance(counter.half, SiteHalf):
+                self.ending[counter] = None
+        self._most_held = max(self._most_held, len(self.counters) + len(self.closed))
+        excess = len(self.closed) - CLOSED_A_COUNTER * max(self.max_counters, MAX_COUNTERS)
+        for counter in list(itertools.islice(self.closed, max(excess, 0))):
+            self._drop(counter)
+
+    def _drop(self, counter: LocalCounter) -> None:
+        assert counter.span is not None
+        start, end = counter.span.start, counter.span.end
+        since, until = self.dropped if any(self.dropped) else (start, end)
+        self.dropped = (min(since, start), max(until, end))
+        self.dropped_events += counter.half.total - counter.confirmed
+        self.forget(counter)
+
+
+def _checked(key: str) -> tuple[str, str]:
+    """The name and the window's id."""
+    if is_plain(key):
+        if name_fault(key):
+            raise RejectedError("bad_name")
+        return key, ""
+    try:
+        series = checked_series(key)
+        return series.name, window.id if (window := series.window) else ""
+    except UsageError:
+        raise RejectedError("bad_name") from None

@@ -19,6 +19,7 @@ from tallywire.protocols.base import unexpected
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import MAX_P_GRID
+from tallywire.series import describe_key
 
 RETRY_SAVE_SECONDS = 1.0
 # Within which the sites of a proxy that is draining move. One that drains each connection from its
@@ -65,7 +66,10 @@ class Link:
         self._stream: Stream | None = None
         self._dialed_at = 0.0
         self._working_since: float | None = None  # While its driver saves or writes.
-        self._warned_of_refusal = False
+        self._warned_of_refusal = self._warned_of_clock = False
+        self._dropped_events: int | None = (
+            0  # As of the last Welcome, and None once it has warned since.
+        )
         self._now = 0.0
         self._effects = Effects()
 
@@ -92,6 +96,12 @@ class Link:
             self._dial_when_due()
         effects.finished = self.state is FINISHED and effects.save is None
         self._wake_by(self._patience.give_up_at)
+        incarnation = self.incarnation
+        if incarnation.calendar.is_used:
+            self._wake_by(now + incarnation.calendar.next_end - incarnation.calendar.clock)
+            self._warn_of_drops()
+        if incarnation.refused and not self._warned_of_refusal:
+            self._warn_of_refusal()
         return effects
 
     # Inputs.
@@ -127,11 +137,6 @@ class Link:
             self._retry(f"cannot follow {self._settings.peer}: {error}")
         if stream.conversation.opening < was_opening:
             self._patience.on_progress(self._now)
-        if self.incarnation.refused and not self._warned_of_refusal:
-            self._warned_of_refusal = True
-            counter, reason = next(iter(self.incarnation.refused.items()))
-            text = f"the counter {counter.name!r}, whose total waits at this site"
-            self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
 
     def _on_draining(self, input: steps.Draining) -> None:
         if (stream := self._stream) is not None:
@@ -160,8 +165,7 @@ class Link:
 
     def _on_message(self, stream: Stream, message: m.Message) -> None:
         if stream.welcome is not None and isinstance(message, m.CounterMessage):
-            stream.prompted = True
-            stream.conversation.receive(message, stream.welcome, stream.said_goodbye)
+            stream.prompted |= stream.conversation.receive(message, stream.said_goodbye)
         elif isinstance(message, m.Busy):
             self._patience.on_progress(self._now, m.ANSWER_SECONDS)
         elif stream.welcome is None:
@@ -172,6 +176,12 @@ class Link:
                 self._reconnect()  # An older coordinator could not be told to hang up.
         elif isinstance(message, m.Census):
             self.incarnation.census = (message.sites, message.incomplete)
+        elif isinstance(message, m.Flush):
+            stream.on_flush(message)
+        elif isinstance(message, m.Stored):
+            stream.conversation.on_stored()
+        elif isinstance(message, m.Status):
+            self._on_status(message)
         elif isinstance(message, m.Farewell) and stream.said_goodbye:
             self._finish()
         else:
@@ -184,20 +194,22 @@ class Link:
             raise unexpected(message)
         if message.protocol not in PROTOCOLS:
             raise PeerError(f"this site has no protocol {message.protocol[:60]!r}; upgrade it")
-        if not (0 < message.epsilon < 1 and 1 <= message.p_grid <= MAX_P_GRID):
+        is_possible = 0 < message.epsilon < 1 and 1 <= message.p_grid <= MAX_P_GRID
+        if not is_possible or message.generation > m.MAX_TOTAL:
             raise PeerError("its settings are impossible")
         stream.on_welcome(message, self._now)
         self.incarnation.previous_run = message.run
         self.incarnation.census = (message.sites, message.incomplete)
         self._patience.on_progress(self._now)
         self._backoff.on_welcome()
+        self._dropped_events = self.incarnation.dropped_events
         self._note(INFO, f"connected to {self._settings.peer}")
         return self._enter(OPEN)
 
     def _on_forgotten(self) -> None:
         incarnation, dropped = self.incarnation, "the coordinator has dropped"
         if incarnation.has_ended:
-            events = sum(counter.half.total for counter in incarnation.counters.values())
+            events = sum(counter.half.total for counter in incarnation.every_counter())
             self._note(
                 ERROR,
                 f"{dropped} its record of an earlier process at this site, so the {events} events "
@@ -209,11 +221,40 @@ class Link:
             self._retry(None)
             incarnation.start_afresh(f"{self._chance.rng.getrandbits(128):032x}")
 
+    def _on_status(self, status: m.Status) -> None:
+        # Each of the two can only be too small, however long the messages took.
+        calendar = self.incarnation.calendar
+        ahead, behind = status.ahead_ms / 1_000, status.time_ms / 1_000 - calendar.clock
+        is_off = max(ahead, behind) > m.MAX_CLOCK_GAP_SECONDS
+        if is_off and calendar.is_used and not self._warned_of_clock:
+            self._warned_of_clock = True
+            gap = f"{ahead:.0f} seconds ahead of" if ahead > 0 else f"{behind:.0f} seconds behind"
+            self._note(
+                WARNING,
+                f"this machine's clock is {gap} that of {self._settings.peer}, so events may land "
+                "in the wrong window; synchronise the clocks",
+            )
+
     # What it does by itself.
+
+    def _warn_of_refusal(self) -> None:
+        self._warned_of_refusal = True
+        counter, reason = next(iter(self.incarnation.refused.items()))
+        text = f"the counter {describe_key(counter.name)!r}, whose total waits at this site"
+        self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
+
+    def _warn_of_drops(self) -> None:
+        if self._dropped_events not in (None, self.incarnation.dropped_events):
+            self._dropped_events = None
+            self._note(
+                WARNING,
+                f"dropping the oldest windows that {self._settings.peer} has yet to save, as this "
+                "site has no room for more; their readings will be lower bounds",
+            )
 
     def _dial_when_due(self) -> None:
         incarnation = self.incarnation
-        if incarnation.has_ended and not (incarnation.counters or incarnation.previous_run):
+        if incarnation.has_ended and incarnation.is_empty and not incarnation.previous_run:
             self._finish()
         elif self._now >= self._backoff.dial_at and not self._effects.hang_up:
             self._dialed_at, self._effects.dial = self._now, True
@@ -230,7 +271,7 @@ class Link:
                 self._send(stream)
             if not (effects.send or stream.unsaved):
                 self._wake_by(stream.due_at())
-                effects.wants_news = not stream.has_output
+                effects.wants_news = stream.wants_news
         if self._settings.timed:
             stream.watchdog.watch(stream.awaits_answer, self._now)
             self._wake_by(stream.watchdog.give_up_at)

@@ -9,13 +9,17 @@ import math
 # A site whose frames are further apart than this, beyond any hold, asks for no receipts.
 BUSY_SECONDS = 0.02
 FRAMES_A_RECEIPT = 4
+LINGERING_FRAMES_A_RECEIPT = 20
 MAX_HOLD_SECONDS = 0.5
 
 
 class Pace:
     """For one stream."""
 
-    def __init__(self) -> None:
+    def __init__(self, linger_seconds: float = 0.0) -> None:
+        self._linger_seconds = linger_seconds
+        is_lingering = linger_seconds > BUSY_SECONDS
+        self._frames_a_receipt = LINGERING_FRAMES_A_RECEIPT if is_lingering else FRAMES_A_RECEIPT
         self._sent_at = -math.inf
         self._asked_at: float | None = None
         self._round_trip = 0.0
@@ -28,7 +32,7 @@ class Pace:
 
     @property
     def next_frame_at(self) -> float:
-        return self._sent_at + self._hold_seconds()
+        return self._sent_at + max(self._hold_seconds(), self._linger_seconds)
 
     def wants_receipt(self, now: float) -> bool:
         """Whether a frame that leaves now should ask for one."""
@@ -36,9 +40,9 @@ class Pace:
             return False
         # A long hold is checked at once, as its cause may have passed. A quiet site does so only
         # once, as the cause may be a long link.
-        if self._hold_seconds() > BUSY_SECONDS:
+        if self._hold_seconds() > max(BUSY_SECONDS, self._linger_seconds):
             return self._is_busy(now) or self._asked_when_busy
-        return self._is_busy(now) and self._busy_frames + 1 >= FRAMES_A_RECEIPT
+        return self._is_busy(now) and self._busy_frames + 1 >= self._frames_a_receipt
 
     def on_sent(self, now: float, asked: bool) -> None:
         busy = self._is_busy(now)

@@ -68,5 +68,5 @@ class SiteCore:
         if unconfirmed:
             return f"{doubt}, so up to {unconfirmed} events may be missing"
         # A total that it has confirmed may not have been saved. Only the goodbye's answer says so.
-        has_counted = any(counter.half.total for counter in live.counters.values())
+        has_counted = any(counter.half.total for counter in live.every_counter())
         return doubt if has_counted and not live.handed_in else None

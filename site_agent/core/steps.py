@@ -66,7 +66,8 @@ class Effects:
     dial: bool = False
     send: Sequence[Message] = ()
     wake_at: float = math.inf
-    wants_news: bool = False  # Whether to wake before that, once the incarnation has news.
+    # Whether to wake before that, once the incarnation has news. For what is urgent, always do.
+    wants_news: bool = False
 
 
 class Steppable(Protocol):

@@ -8,9 +8,12 @@ from site_agent.core.incarnation import Incarnation
 from site_agent.core.pace import Pace
 from site_agent.core.watchdog import OLD_ANSWER_SECONDS, Watchdog
 from tallywire import messages as m
+from tallywire.protocols.base import unexpected
 from tallywire.protocols.coins import Chance
 
-RETRY_REFUSED_SECONDS = 10.0
+LINGER_SECONDS = 0.05
+MAX_LINGER_SECONDS = m.CHECKPOINT_SECONDS
+PROGRESS_SECONDS = 3.0  # After which a frame that leaves anyway also tells the time.
 
 
 @dataclass
@@ -21,6 +24,7 @@ class LinkSettings:
     # Off in the paper's world, where nothing takes time: no pacing, receipts or checkpoints.
     timed: bool = True
     lab_address: str = ""  # A site that an adversary controls sends no checkpoints either.
+    linger_seconds: float = 0.0  # Nor does it linger.
 
 
 class Stream:
@@ -42,7 +46,10 @@ class Stream:
         self.is_moving = False
         self._incarnation = incarnation
         self._settings = settings
-        self._pace = Pace()
+        self._linger_seconds = 0.0 if settings.lab_address else settings.linger_seconds
+        self._pace = Pace(self._linger_seconds)
+        self._progress_at = -math.inf
+        self._flush: m.Flush | None = None  # One that has yet to be answered.
         self._checkpoint_at = self._reopen_at = math.inf
         self._flushing = 0  # The flush that the next receipt completes.
         self._hello: m.Hello | None = m.Hello(
@@ -52,7 +59,7 @@ class Stream:
             incarnation.previous_run,
             incarnation.has_ended,
             settings.lab_address,
-            (m.CHECKPOINTS,) if settings.timed else (),
+            m.FEATURES if settings.timed else (),
             *incarnation.census,
         )
 
@@ -68,11 +75,17 @@ class Stream:
 
     @property
     def has_output(self) -> bool:
-        return self.conversation.has_output or self._hello is not None
+        return self.conversation.has_output or self._hello is not None or self._flush is not None
+
+    @property
+    def wants_news(self) -> bool:
+        """Series cannot start before Welcome."""
+        return not self.has_output and not (self.welcome is None and self._incarnation.unstarted)
 
     def on_welcome(self, welcome: m.Welcome, now: float) -> None:
-        self.welcome, self._reopen_at = welcome, now + RETRY_REFUSED_SECONDS
+        self.welcome, self._reopen_at = welcome, now + m.RETRY_REFUSED_SECONDS
         self.has_checkpoints = self._settings.timed and m.CHECKPOINTS in welcome.features
+        self.conversation.on_welcome(welcome, self._settings.timed and m.SERIES in welcome.features)
         if not self.has_checkpoints:
             self.watchdog.answer_seconds = OLD_ANSWER_SECONDS
         elif not self._settings.lab_address:
@@ -82,17 +95,26 @@ class Stream:
         self._pace.on_receipt(now)
         self.conversation.on_receipt()
         incarnation = self._incarnation
-        incarnation.flushed = max(incarnation.flushed, self._flushing)
+        if not incarnation.refused:
+            incarnation.flushed = max(incarnation.flushed, self._flushing)
+
+    def on_flush(self, flush: m.Flush) -> None:
+        if self.conversation.hand_in is None or not 0 < flush.generation <= m.MAX_TOTAL:
+            raise unexpected(flush)
+        self._flush, self.prompted = flush, True
 
     def due_at(self) -> float:
         """When `take` is next worth calling, unless there is news before that."""
         if self.said_goodbye or self.is_moving:
             return math.inf
-        incarnation = self._incarnation
+        incarnation, hand_in = self._incarnation, self.conversation.hand_in
+        if hand_in and (self._progress_at == -math.inf or incarnation.ending):
+            return -math.inf
         if self.has_output:
-            if self.prompted or incarnation.leaving or not self._settings.timed:
+            is_urgent = self.prompted or incarnation.is_urgent or incarnation.leaving
+            if is_urgent or not self._settings.timed or self._is_flush_asked():
                 return -math.inf
-            return self._pace.next_frame_at
+            return min(self._pace.next_frame_at, self._checkpoint_at)
         self.prompted = False
         if self._is_goodbye_due() or self._is_flush_due():
             return -math.inf
@@ -102,31 +124,46 @@ class Stream:
     def take(self, now: float) -> list[m.Message]:
         incarnation, conversation = self._incarnation, self.conversation
         if now >= self._reopen_at:
-            self._reopen_at = now + RETRY_REFUSED_SECONDS
+            self._reopen_at = now + m.RETRY_REFUSED_SECONDS
             incarnation.retry_refused()
         if asks := self._is_flush_due():
             self._flushing, self._checkpoint_at = incarnation.flushes, now
-        if now >= self._checkpoint_at:
+        # Early, where it can ride with reports that would not leave again in time.
+        if now + self._linger_seconds >= self._checkpoint_at:
             self._checkpoint_at = now + m.CHECKPOINT_SECONDS
             asks |= not incarnation.leaving and conversation.make_checkpoints()
+        if self._flush is not None:
+            conversation.make_checkpoints(of_plain_counters=False)
         messages, self.prompted = conversation.take(), False
         if self._hello:
             messages, self._hello = [self._hello, *messages], None
         if incarnation.leaving and self._is_goodbye_due():
             self.said_goodbye = True
+            if conversation.hand_in and any(incarnation.dropped):
+                messages.append(conversation.hand_in.progress())
             return [*messages, *conversation.final_counts(), m.Goodbye()]
         if self._settings.timed:
             self._add_chores(messages, asks, now)
         return messages
 
     def _add_chores(self, messages: list[m.Message], asks: bool, now: float) -> None:
-        if now >= self.move_at:
+        is_heartbeat_due = now + self._linger_seconds >= self.watchdog.heartbeat_at
+        if hand_in := self.conversation.hand_in:
+            is_leaving_anyway = messages or (self._may_ask() and (asks or is_heartbeat_due))
+            is_due = hand_in.is_progress_due or self._flush or self._progress_at == -math.inf
+            if is_due or (is_leaving_anyway and now >= self._progress_at):
+                self._progress_at = now + PROGRESS_SECONDS
+                messages.append(hand_in.progress())
+            if self._flush is not None:
+                hand_in.generation, self._flush = self._flush.generation, None
+                messages.append(m.Flushed())
+        if now >= self.move_at or self.conversation.is_worn_out:
             self.is_moving = True
             messages += [m.Moving()] if self.has_checkpoints else []
         asks = self._may_ask() and (
             asks
             or self.is_moving
-            or now >= self.watchdog.heartbeat_at
+            or is_heartbeat_due
             or (bool(messages) and self._pace.wants_receipt(now))
         )
         if asks:
@@ -142,6 +179,10 @@ class Stream:
     def _is_goodbye_due(self) -> bool:
         ready = self._incarnation.leaving and self.welcome is not None
         return ready and not self.conversation.is_opening
+
+    def _is_flush_asked(self) -> bool:
+        incarnation = self._incarnation
+        return incarnation.flushes not in (incarnation.flushed, self._flushing)
 
     def _is_flush_due(self) -> bool:
         incarnation = self._incarnation

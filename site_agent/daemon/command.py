@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from site_agent.core.incarnation import MAX_COUNTERS
+from site_agent.core.stream import LINGER_SECONDS
 from site_agent.daemon import service
 from site_agent.runtime.agent import Agent, AgentOptions
 from site_agent.sources.factory import open_sources
@@ -42,7 +43,13 @@ agent_options = bundle(
         "--max-counters",
         type=click.IntRange(min=1),
         default=MAX_COUNTERS,
-        help="Further names are rejected.",
+        help="Further series are rejected.",
+    ),
+    option(
+        "--linger",
+        default=LINGER_SECONDS,
+        metavar="SECONDS",
+        help="How long reports wait, to leave together, after others have left.",
     ),
 )
 

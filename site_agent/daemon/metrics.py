@@ -11,14 +11,21 @@ from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 def scrape(agent: Agent) -> Iterator[Family]:
     shared = agent.shared
     with shared as core:
-        snapshot, refusals = core.live.snapshot(), len(core.live.refused)
+        core.live.reclaim_all()
+        totals = [(key, counter.half.total) for key, counter in core.live.counters.items()]
+        refusals, dropped = len(core.live.refused), core.live.dropped_events
         rejections, connected = dict(shared.rejected), core.link.is_connected
 
     yield ByCounter(
         "tallywire_site_events_total",
         "counter",
-        "Events that this process has counted.",
-        ((name, total) for name, (_, total) in snapshot.totals.items()),
+        "Events that this process has counted, in the current window if there is one.",
+        totals,
+    )
+    yield CounterMetricFamily(
+        "tallywire_site_dropped_events",
+        "Events of ended windows that there was no room to keep for the coordinator.",
+        dropped,
     )
     rejected = CounterMetricFamily(
         "tallywire_site_rejected", "Lines of input that were not counted.", labels=["reason"]

@@ -16,7 +16,7 @@ from site_agent.core.incarnation import MAX_COUNTERS, Incarnation, Snapshot
 from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
 from site_agent.core.site import SiteCore
 from site_agent.core.steps import Steppable
-from site_agent.core.stream import LinkSettings
+from site_agent.core.stream import LINGER_SECONDS, MAX_LINGER_SECONDS, LinkSettings
 from site_agent.runtime.job import Job
 from site_agent.runtime.link_thread import LinkThread
 from site_agent.runtime.saver import Saver
@@ -44,6 +44,7 @@ class AgentOptions:
     state_dir: PathLike | None = None
     coins: str = "skip"
     max_counters: int = MAX_COUNTERS
+    linger: float = LINGER_SECONDS
 
     def __post_init__(self) -> None:
         if self.name is not None:
@@ -52,6 +53,10 @@ class AgentOptions:
             raise UsageError(f"coins is {self.coins!r}; choose {' or '.join(COIN_KINDS)}")
         if not isinstance(self.max_counters, int) or self.max_counters < 1:
             raise UsageError(f"max_counters is {self.max_counters!r}; give a whole number from 1")
+        if not (isinstance(self.linger, int | float) and 0 <= self.linger <= MAX_LINGER_SECONDS):
+            raise UsageError(
+                f"linger is {self.linger!r}; give a number of seconds up to {MAX_LINGER_SECONDS:g}"
+            )
 
 
 class Agent:
@@ -67,9 +72,10 @@ class Agent:
         self.deferred = False  # Whether it connects only when it is closed.
         self.threadless = False  # The same, and even then it starts no thread.
         store = None if options.state_dir is None else SiteStore(options.state_dir)
+        peer = f"the coordinator at {options.coordinator}"
         core = SiteCore(
             Snapshot(secrets.token_hex(16)),
-            LinkSettings(self.name, f"the coordinator at {options.coordinator}", bool(store)),
+            LinkSettings(self.name, peer, bool(store), linger_seconds=options.linger),
             Chance(fresh=options.coins == "fresh"),
             store.leftovers if store else (),
             options.max_counters,
@@ -137,7 +143,7 @@ class Agent:
     def flush(self, timeout_seconds: float) -> bool:
         """Says whether the coordinator has every total so far."""
         with self.shared as core:
-            if not core.live.counters:
+            if core.live.is_empty:
                 return True
             number = core.flush()
         self._resume()
@@ -169,7 +175,7 @@ class Agent:
         self.leave(patience_seconds)
         # A second caller waits too, as the process may end when it returns.
         with self._closing:
-            if not self._stopped and (self.in_use or self.shared.core.live.counters):
+            if not self._stopped and (self.in_use or not self.shared.core.live.is_empty):
                 self._deliver()
             if not self._stopped:
                 self._stop()
@@ -232,7 +238,7 @@ class Agent:
     def _settle(self) -> bool:
         with self.shared as core:
             if core.link.is_connected:  # Its thread was left behind.
-                for counter in core.live.counters.values():
+                for counter in core.live.every_counter():
                     core.live.park(counter)
             shortfall = core.shortfall()
         saved = self.saver is not None and self.saver.close()

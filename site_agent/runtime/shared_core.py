@@ -14,13 +14,16 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 from time import monotonic
+from typing import Any
 
 from site_agent.core import steps
+from site_agent.core.calendar import MAX_STEP_BACK_SECONDS
 from site_agent.core.incarnation import LocalCounter, RejectedError, TicketRun
 from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
 from tallywire.green import has_green_threads
 from tallywire.messages import MAX_TOTAL
+from tallywire.series import describe_key, is_plain
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.site")
@@ -43,6 +46,11 @@ class SharedCore:
         self._waiters = 0
         self._warned: set[str] = set()
         self._wake_link: Callable[[], None] | None = None
+        self._wants_news = False
+        # What `labels` has returned, with and without a window. Only caches, used without the lock.
+        self.handles: dict[object, Any] = {}
+        self.window_handles: dict[object, Any] = {}
+        self._handles_end = 0.0
         # A signal handler or a finalizer may run while its own thread is in the middle of the
         # core. Its events wait in the list until that thread is done.
         self.is_interrupted: Callable[[], bool] = self._lock._is_owned  # type: ignore[attr-defined]
@@ -54,7 +62,7 @@ class SharedCore:
 
     def __exit__(self, *exception: object) -> None:
         try:
-            if self._wake_link and self._live.has_news:
+            if self._wake_link:
                 self._announce_output()
         finally:
             self._lock.release()
@@ -109,10 +117,12 @@ class SharedCore:
                 self.traffic.record(input.messages)
             if is_live := link is self.core.link:
                 self._wake_link = None
+                self._tell_time()
             effects = link.step(input, monotonic())
             self.traffic.record(effects.send)
-            if is_live and effects.wants_news:
-                self._wake_link = wake
+            # What is urgent already has to wait for something else, which wakes the link.
+            if is_live and (effects.wants_news or not self._live.is_urgent):
+                self._wake_link, self._wants_news = wake, effects.wants_news
             if self._waiters:
                 self._changed.notify_all()
         return effects
@@ -145,13 +155,15 @@ class SharedCore:
         live = self._live
         if live.leaving:
             raise RejectedError("closed")
+        if "\t" in name:
+            live.advance(time.time())
         counter = live.counters.get(name) or live.counter(name)
         used = live.reclaim(counter) if counter in live.ticket_runs else 0
         live.add(counter, amount)
         if tickets is not None and 0 < amount <= MAX_TICKETS:
             # Only as many as are likely to be used, since they take memory.
             self._issue(counter, tickets, min(8 * (used + amount), MAX_TICKETS))
-        if self._wake_link and live.has_news:
+        if self._wake_link:
             self._announce_output()
 
     def _issue(self, counter: LocalCounter, tickets: Tickets, wanted: int) -> None:
@@ -161,10 +173,20 @@ class SharedCore:
         if number := min(wanted, MAX_TOTAL - half.total):
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
             self._live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
+            if span := counter.span:
+                tickets.since, tickets.until = span.start - MAX_STEP_BACK_SECONDS, span.end
             tickets.issue(number, number if pooled else half.quiet_weight)
 
+    def _tell_time(self) -> None:
+        calendar = self._live.calendar
+        self._live.advance(time.time())
+        if calendar.time >= self._handles_end:
+            self.window_handles.clear()  # Or those of idle series would stay.
+        self._handles_end = calendar.next_end
+
     def _announce_output(self) -> None:
-        if self._wake_link is not None:
+        live = self._live
+        if self._wake_link and (live.is_urgent or (self._wants_news and live.has_news)):
             self._wake_link()
             self._wake_link = None
 
@@ -183,7 +205,8 @@ class SharedCore:
                 "bad_name": "a name must be printable text of up to 200 bytes",
                 "closed": "the site is closed",
             }[reason]
-            log.warning("not counting %r, and any like it from now on: %s", name[:200], cause)
+            shown = name if reason == "bad_name" or is_plain(name) else describe_key(name)
+            log.warning("not counting %r, and any like it from now on: %s", shown[:200], cause)
 
 
 def _drained(events: list[tuple[str, int]]) -> Iterable[tuple[str, int]]:

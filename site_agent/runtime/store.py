@@ -31,7 +31,8 @@ _FORMAT_1 = """
         checksum INTEGER NOT NULL
     ) WITHOUT ROWID
 """
-# Adds the census of the previous run.
+# Adds the census of the previous run, and the times between which totals were dropped. A total's
+# `counter` may now be any series' key, with a window's start and era.
 _FORMAT_2 = """
     ALTER TABLE incarnations RENAME TO incarnations_1;
     CREATE TABLE incarnations (
@@ -39,10 +40,13 @@ _FORMAT_2 = """
         previous_run TEXT NOT NULL,
         previous_sites TEXT NOT NULL,
         previous_incomplete INTEGER NOT NULL,
+        dropped_from INTEGER NOT NULL,
+        dropped_until INTEGER NOT NULL,
         checksum INTEGER NOT NULL
     );
     INSERT INTO incarnations
-        SELECT incarnation, previous_run, '0', 0, checksum(incarnation, previous_run, '0', 0)
+        SELECT incarnation, previous_run, '0', 0, 0, 0,
+            checksum(incarnation, previous_run, '0', 0, 0, 0)
         FROM incarnations_1 ORDER BY rowid;
     DROP TABLE incarnations_1
 """
@@ -100,7 +104,9 @@ class SiteStore:
         old = self._saved[name].totals if name in self._saved else {}
         sites, incomplete = snapshot.census
         # As text, since they can pass SQLite's 63 bits.
-        row = sealed(name, str(snapshot.previous_run), str(sites), int(incomplete))
+        row = sealed(
+            name, str(snapshot.previous_run), str(sites), int(incomplete), *snapshot.dropped
+        )
         replace_rows(db, "incarnations", [row])
         db.executemany(
             "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
@@ -121,8 +127,8 @@ class SiteStore:
         with self.folder.reading() as db:
             rows = unsealed(db.execute("SELECT * FROM incarnations ORDER BY rowid"))
             snapshots = {
-                name: Snapshot(name, int(run), {}, (int(sites), bool(incomplete)))
-                for name, run, sites, incomplete in rows
+                name: Snapshot(name, int(run), {}, (int(sites), bool(incomplete)), (since, until))
+                for name, run, sites, incomplete, since, until in rows
             }
             for name, counter, generation, total in unsealed(db.execute("SELECT * FROM totals")):
                 if name not in snapshots:

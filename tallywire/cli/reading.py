@@ -4,16 +4,40 @@ import json
 import os
 import signal
 import sys
+from typing import Any
 
 import click
 
 from tallywire.cli.follow import follow
-from tallywire.cli.options import connect_options, coordinator_option, json_option, option
+from tallywire.cli.options import bundle, connect_options, coordinator_option, json_option, option
 from tallywire.client import Client
-from tallywire.names import printable
-from tallywire.reading import Reading, reading_fields
+from tallywire.errors import UsageError
+from tallywire.labels import labels_to_match, split_pairs
+from tallywire.reading import Reading, json_fields, narrowed
+from tallywire.series import describe
+from tallywire.windows import parse_window
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
+
+
+def _choice(label: tuple[str, ...], window: str | None) -> dict[str, Any]:
+    parsed = parse_window(window)
+    labels = labels_to_match(split_pairs(label, "--label"))
+    return {"labels": labels, "window": parsed and parsed.length}
+
+
+# Not from the environment, where they are meant for a site: there they would choose what to delete.
+label_option = click.option(
+    "--label", metavar="KEY=VALUE", multiple=True, help="Only the series with this label."
+)
+choice_options = bundle(
+    "choice",
+    _choice,
+    ("label", "window"),
+    label_option,
+    click.option("--window", metavar="W", help="Which window setting, if the name has several."),
+)
+top_option = option("--top", type=click.IntRange(min=1), metavar="N", help="The N largest series.")
 
 
 def client_for(address: Address, security: Security) -> Client:
@@ -28,7 +52,7 @@ def client_for(address: Address, security: Security) -> Client:
 
 def _show(reading: Reading, as_json: bool) -> None:
     if as_json:
-        click.echo(json.dumps(reading_fields(reading)))
+        click.echo(json.dumps(json_fields(reading)))
         return
     accuracy = "exact" if reading.exact else f"{reading.low:,} to {reading.high:,}"
     if not reading.bounded:
@@ -36,7 +60,16 @@ def _show(reading: Reading, as_json: bool) -> None:
     sites = f"{reading.sites} site{'' if reading.sites == 1 else 's'}"
     if reading.stale_sites or reading.lost_sites:
         sites += f", {reading.stale_sites} stale, {reading.lost_sites} lost"
-    click.echo(f"{printable(reading.counter)}  {reading.estimate:,}  ({accuracy}; {sites})")
+    when = ""
+    if reading.window is not None:
+        when = f"  {json_fields(reading)['window_start']}"
+        if reading.final:
+            sites = "final" + (f", {reading.lost_sites} lost" if reading.lost_sites else "")
+    click.echo(f"{title(reading)}{when}  {reading.estimate:,}  ({accuracy}; {sites})")
+
+
+def title(reading: Reading) -> str:
+    return describe(reading.counter, reading.labels, reading.window)
 
 
 def _why_inexact(readings: list[Reading]) -> str:
@@ -51,25 +84,48 @@ def _why_inexact(readings: list[Reading]) -> str:
         cause = f"it holds the last estimates of sites that did not answer ({missing})"
         if first.lost_sites:
             cause += "; `tallywire write-off` accepts the loss of the lost ones"
-    return f"{printable(first.counter)}{others} is not exact: {cause}"
+    return f"{title(first)}{others} is not exact: {cause}"
 
 
 @click.command()
 @click.argument("counter", required=False)
 @coordinator_option
 @option("--exact", is_flag=True, help="Collect the sites' totals first.")
+@choice_options
+@top_option
+@option("--history", type=click.IntRange(min=1), metavar="N", help="The last N windows.")
 @json_option
 @connect_options
 def get(
-    counter: str | None, coordinator: Address, exact: bool, as_json: bool, security: Security
+    counter: str | None,
+    coordinator: Address,
+    exact: bool,
+    choice: dict[str, Any],
+    top: int | None,
+    history: int | None,
+    as_json: bool,
+    security: Security,
 ) -> None:
-    """Prints the reading of COUNTER, or of every counter."""
+    """Prints the sum of COUNTER's series in the current window, or every series."""
+    if top and history:
+        raise UsageError("--top and --history exclude each other; give one")
+    if history and counter is None:
+        raise UsageError("--history is that of one counter; name it")
     with client_for(coordinator, security) as client:
-        readings = client.list(exact) if counter is None else [client.get(counter, exact)]
+        if counter is None:
+            readings = narrowed(client.list(exact), **choice, top=top)
+        elif top:
+            readings = client.top(counter, top, **choice, exact=exact)
+        elif history:
+            readings = client.history(counter, history, **choice, exact=exact)
+        else:
+            readings = [client.get(counter, exact, **choice)]
     for reading in readings:
         _show(reading, as_json)
     if not readings:
-        click.echo("no site has opened a counter yet", err=True)
+        is_narrowed = counter is not None or any(choice.values())
+        nothing = "no series matches" if is_narrowed else "no site has opened a counter yet"
+        click.echo(nothing, err=True)
     if exact and (inexact := [reading for reading in readings if not reading.exact]):
         click.echo(f"warning: {_why_inexact(inexact)}", err=True)
 
@@ -78,16 +134,22 @@ def get(
 @click.argument("counter")
 @coordinator_option
 @option("--until", type=click.IntRange(min=0), metavar="N", help="Exit once `low` reaches N.")
+@choice_options
 @json_option
 @connect_options
 def watch(
-    counter: str, coordinator: Address, until: int | None, as_json: bool, security: Security
+    counter: str,
+    coordinator: Address,
+    until: int | None,
+    choice: dict[str, Any],
+    as_json: bool,
+    security: Security,
 ) -> None:
     """Prints the reading of COUNTER whenever it changes."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with client_for(coordinator, security) as client:
-            for reading in follow(client, counter):
+            for reading in follow(client, counter, **choice):
                 _show(reading, as_json)
                 if until is not None and reading.low >= until:
                     return
@@ -103,11 +165,12 @@ def watch(
 @click.command()
 @click.argument("counter")
 @coordinator_option
+@choice_options
 @connect_options
-def delete(counter: str, coordinator: Address, security: Security) -> None:
-    """Removes COUNTER for good. Later events start it again from zero."""
+def delete(counter: str, coordinator: Address, choice: dict[str, Any], security: Security) -> None:
+    """Removes COUNTER's series for good, with their history. Later events start from zero."""
     with client_for(coordinator, security) as client:
-        client.delete(counter)
+        client.delete(counter, **choice)
 
 
 @click.command("write-off")
@@ -122,11 +185,11 @@ def write_off(counter: str | None, coordinator: Address, security: Security) -> 
     """
     with client_for(coordinator, security) as client:
         client.write_off(counter)
-        readings = client.list() if counter is None else [client.get(counter)]
+        readings = [each for each in client.list() if counter in (None, each.counter)]
     if waiting := [reading for reading in readings if reading.stale_sites]:
         others = f" (and {len(waiting) - 1} more)" if len(waiting) > 1 else ""
         click.echo(
-            f"warning: {printable(waiting[0].counter)}{others} still has stale sites, which may "
+            f"warning: {title(waiting[0])}{others} still has stale sites, which may "
             "return; write off again once they are lost, after the coordinator's --lost-after",
             err=True,
         )

@@ -63,6 +63,9 @@ class AutoSite(LeanSite, DeterministicSite):
             self._covered -= self.chance.rng.randint(0, self.quiet)
             self._staggered = True
 
+    def has_told(self) -> bool:
+        return not self._sampling and super().has_told()
+
     def restart(self) -> None:
         super().restart()
         self._staggered = False
@@ -91,6 +94,11 @@ class AutoCoordinator(LeanCoordinator):
 
     def opened(self, account: Account, generation: int) -> Opened:
         return dataclasses.replace(super().opened(account, generation), sampling=self._sampling)
+
+    def catch_up(self, account: Account) -> list[Outgoing]:
+        outgoing = super().catch_up(account)
+        # Even with a step of 1, as it is the Broadcast that makes a site switch.
+        return outgoing or ([self._broadcast(account)] if self._sampling else [])
 
     def on_report(self, account: Account, message: Message) -> list[Outgoing]:
         if not self._sampling:

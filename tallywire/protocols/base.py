@@ -67,6 +67,10 @@ class SiteHalf(OfflineHalf):
     def checkpoint(self) -> None:
         self.outbox.append(Checkpoint(self.counter_id, self.total))
 
+    def has_told(self) -> bool:
+        """Whether its reports have left the coordinator with the exact total as the estimate."""
+        return False
+
     def restart(self) -> None:
         """The coordinator is about to replace its estimate by the total as it stands."""
 
@@ -93,6 +97,10 @@ class CoordinatorHalf(ABC):
     def opened(self, account: Account, generation: int) -> Opened:
         """Starts a site's stream off from the current state."""
         return Opened(account.counter_id, generation)
+
+    def catch_up(self, account: Account) -> list[Outgoing]:
+        """In place of Opened, for a site that has started off from the protocol's first state."""
+        return []
 
     @abstractmethod
     def on_report(self, account: Account, message: Message) -> list[Outgoing]:

@@ -51,6 +51,9 @@ class DeterministicSite(SiteHalf):
         # The coordinator takes it as a count. The old threshold would then allow twice the error.
         self.restart()
 
+    def has_told(self) -> bool:
+        return band(self.total, self._epsilon)[1] == self.total
+
     def restart(self) -> None:
         _, self._covered = band(self.total, self._epsilon)
 

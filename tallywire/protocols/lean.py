@@ -5,6 +5,8 @@ the variance that the band allows, and the request for counts carries the next r
 """
 
 import dataclasses
+from functools import lru_cache
+from typing import Any
 
 from tallywire.messages import Message, Opened, Welcome
 from tallywire.protocols.account import Account, Outgoing
@@ -23,16 +25,22 @@ TOLERATED_COST = 1.5
 SHARE_AFTER_READ = 0.5
 
 
+@lru_cache(maxsize=16)
+def _on_our_grid(settings: Settings | Welcome) -> Any:
+    """Cached, so that all counters share one."""
+    return dataclasses.replace(settings, p_grid=P_GRID)
+
+
 class LeanSite(SamplingSite):
     def __init__(self, total: int, welcome: Welcome, opened: Opened, chance: Chance) -> None:
-        super().__init__(total, dataclasses.replace(welcome, p_grid=P_GRID), opened, chance)
+        super().__init__(total, _on_our_grid(welcome), opened, chance)
 
 
 class LeanCoordinator(SteppedCoordinator):
     """Has every event reported until sampling pays, and then collects counts once a round."""
 
     def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
-        super().__init__(dataclasses.replace(settings, p_grid=P_GRID), books, chance)
+        super().__init__(_on_our_grid(settings), books, chance)
         self._start = 0  # The count that the round began with.
         self._length = 0  # How far the estimate may rise from there. Zero if nothing is sampled.
         self._next_check = self.budget.least_count

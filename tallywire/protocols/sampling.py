@@ -112,6 +112,10 @@ class SteppedCoordinator(CoordinatorHalf):
         account.unit_exponent = self.unit_exponent
         return Opened(account.counter_id, generation, self.exponent, self.unit_exponent)
 
+    def catch_up(self, account: Account) -> list[Outgoing]:
+        account.told_exponent = account.sample_exponent = account.unit_exponent = 0
+        return [self._broadcast(account)] if self.exponent else []
+
     def set_exponent(self, exponent: int) -> None:
         self.exponent = exponent
         self.step = step_of(exponent, self.settings.p_grid)
@@ -144,10 +148,13 @@ class SteppedCoordinator(CoordinatorHalf):
 
     def announce(self, even_unchanged: bool = False) -> list[Outgoing]:
         return [
-            (account, Broadcast(account.counter_id, self._tell(account)))
+            self._broadcast(account)
             for account in self.books.listeners()
             if even_unchanged or account.told_exponent != self.exponent
         ]
+
+    def _broadcast(self, account: Account) -> Outgoing:
+        return account, Broadcast(account.counter_id, self._tell(account))
 
     def _tell(self, account: Account) -> int:
         change = self.exponent - account.told_exponent

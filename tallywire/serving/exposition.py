@@ -8,6 +8,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from tallywire.series import is_plain
 from tallywire.wire.traffic import Cost
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -16,12 +17,13 @@ PIECE_LINES = 200
 
 @dataclass(frozen=True)
 class ByCounter:
-    """A metric with a line for each counter. prometheus_client takes ten times as long for it."""
+    """A metric with a line for each series' key. prometheus_client takes ten times as long."""
 
     name: str
     kind: str
     help: str
     values: Iterable[tuple[str, float]]
+    name_label: str = "counter"
 
 
 Family = Metric | ByCounter
@@ -42,9 +44,18 @@ def pieces(families: Iterable[Family]) -> Iterator[bytes]:
             continue
         name = family.name
         yield f"# HELP {name} {family.help}\n# TYPE {name} {family.kind}\n".encode()
-        lines = (f'{name}{{counter="{_escaped(c)}"}} {value}\n' for c, value in family.values)
+        start = f"{name}{{{family.name_label}="
+        lines = (f"{start}{_labels(key)}}} {value}\n" for key, value in family.values)
         while piece := "".join(islice(lines, PIECE_LINES)):
             yield piece.encode()
+
+
+def _labels(key: str) -> str:
+    if is_plain(key):
+        return f'"{_escaped(key)}"'
+    name, window_id, *pairs, _ = _escaped(key).split("\t")
+    pairs += [f"window={window_id.partition(' ')[0]}"] if window_id else []
+    return '",'.join([f'"{name}', *(pair.replace("=", '="', 1) for pair in pairs)]) + '"'
 
 
 def _escaped(label: str) -> str:

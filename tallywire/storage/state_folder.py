@@ -20,6 +20,7 @@ _MAGIC = b"SQLite format 3\0"
 # How long to wait for another program that has the file open, such as one that backs it up.
 _BUSY_SECONDS = 1.0
 _MAX_ROWS_A_STATEMENT = 1_000
+_NEVER_CLOSED: list[sqlite3.Connection] = []
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,11 @@ def unsealed(rows: Iterable[tuple[Any, ...]]) -> Iterator[tuple[Any, ...]]:
 
 
 def replace_rows(
-    db: sqlite3.Connection, table: str, rows: Iterable[tuple[Any, ...]], where: str = "1"
+    db: sqlite3.Connection,
+    table: str,
+    rows: Iterable[tuple[Any, ...]],
+    where: str = "1",
+    on_conflict: str = "",
 ) -> None:
     """Many to a statement: after each, this thread has to wait for the interpreter's lock again."""
     remaining = iter(rows)
@@ -68,7 +73,7 @@ def replace_rows(
     while some := list(itertools.islice(remaining, most)):
         values = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
         db.execute(
-            f"REPLACE INTO {table} SELECT * FROM (VALUES {values}) WHERE {where}",
+            f"REPLACE INTO {table} SELECT * FROM (VALUES {values}) WHERE {where} {on_conflict}",
             list(itertools.chain.from_iterable(some)),
         )
 
@@ -88,6 +93,7 @@ class StateFolder:
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._lock = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+            self._identity = os.fstat(self._lock)
         except OSError as error:
             raise self._unusable(error) from None
         try:
@@ -105,6 +111,11 @@ class StateFolder:
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
+        if not self._is_held():
+            raise TallywireError(
+                f"cannot save to the state folder {self.path}: the application has closed its "
+                "file descriptors; make the Site after that"
+            )
         try:
             with self._db:
                 yield self._db
@@ -118,12 +129,23 @@ class StateFolder:
             raise TallywireError(f"cannot save to the state folder {self.path}: {cause}") from None
 
     def close(self) -> None:
-        self._db.close()
-        os.close(self._lock)
+        if self._is_held():
+            self._db.close()
+            os.close(self._lock)
+        else:
+            _NEVER_CLOSED.append(self._db)
 
     def abandon(self) -> None:
         """For a forked child: lets go of the lock, and leaves the database to the parent."""
-        os.close(self._lock)
+        if self._is_held():
+            os.close(self._lock)
+
+    def _is_held(self) -> bool:
+        """If the application has closed our descriptors, their numbers may be its own files'."""
+        try:
+            return os.path.samestat(os.fstat(self._lock), self._identity)
+        except OSError:
+            return False
 
     def _open(self, file: Path) -> sqlite3.Connection:
         try:

@@ -13,8 +13,8 @@ from tallywire.errors import PeerError
 from tallywire.messages import Message
 from tallywire.wire.v1 import site_pb2
 
-# With names of at most 200 bytes, such a frame stays under the limit on a message's size.
 MAX_FRAME_MESSAGES = 2_000
+MAX_FRAME_BYTES = 900_000  # Under gRPC's limit on a message, as both ends set it.
 # Most frames hold just one of these, and the very same as many frames before. Remembering them
 # saves up to a tenth of a round trip's work at either end: see `python -m benchmarks tricks`.
 _REPEATED = (
@@ -79,7 +79,12 @@ def encode(batch: Sequence[Message]) -> Iterator[bytes]:
         yield _lone_frame(batch[0])
         return
     for start in range(0, len(batch), MAX_FRAME_MESSAGES):
-        yield _frame(batch[start : start + MAX_FRAME_MESSAGES])
+        some = batch[start : start + MAX_FRAME_MESSAGES]
+        if len(frame := _frame(some)) <= MAX_FRAME_BYTES or len(some) == 1:
+            yield frame
+        else:
+            yield from encode(some[: len(some) // 2])
+            yield from encode(some[len(some) // 2 :])
 
 
 def _frame(batch: Sequence[Message]) -> bytes:

@@ -152,7 +152,11 @@ class Security:
         try:
             if self.tls_cert is not None:
                 context.load_cert_chain(self.tls_cert, self.tls_key, password="")
-        except ssl.SSLError:
+        except ssl.SSLError as error:
+            if str(error.reason).endswith(("TOO_WEAK", "TOO_SMALL")):
+                raise UsageError(
+                    f"{self.tls_cert} is too weak, by SHA-1 or a short key; issue it again"
+                ) from None
             raise UsageError(
                 f"{self.tls_cert} and {self.tls_key} are not a certificate and its key; "
                 "give both in PEM form, as UTF-8 and without a passphrase"

@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from coordinator.core.records import DeposedError, Found, Records
+from coordinator.core.records import DeposedError, Found, Records, WindowRecord, WindowTotal
+from coordinator.storage.memory_windows import MemoryWindows
 
 
 class Disk:
@@ -13,6 +14,7 @@ class Disk:
         self.has_evicted = False
         self.history = "new"
         self.counters, self.deletions, self.sites = {}, {}, {}
+        self.entries, self.window_states, self.totals = {}, {}, MemoryWindows()
 
 
 class SimulatedStore:
@@ -28,7 +30,19 @@ class SimulatedStore:
         active = list(map(self._current, self._in_state("active")))
         retired = len(active) < len(disk.sites)
         figures = {"lost_sites": self._lost_sites(), "has_retired": retired}
-        return Records(deletions, counters, active, disk.history, **figures)
+        records = Records(deletions, counters, active, disk.history, **figures)
+        records.entries = dict(disk.entries)
+        for place, state in disk.window_states.items():
+            records.windows.append(WindowRecord(*place, state))
+            for labels, parts in disk.totals.windows.get(place, {}).items():
+                if state == "open":
+                    records.window_totals += [
+                        WindowTotal(*place, labels, *p) for p in parts.items()
+                    ]
+        return records
+
+    async def sum_windows(self, series, starts, timeout_seconds):
+        return self._owned().totals.sums(series, starts)
 
     async def find(self, incarnations, timeout_seconds):
         disk = self._owned()
@@ -42,6 +56,14 @@ class SimulatedStore:
         for site in self._in_state("lost"):
             losses = site.losses - changes.write_offs
             disk.sites[site.incarnation] = dataclasses.replace(site, losses=losses)
+        disk.entries = {k: v for k, v in (disk.entries | changes.entries).items() if v is not None}
+        disk.totals.save(changes)
+        for family, start, state in changes.windows:
+            disk.window_states[family, start] = state
+            if state == "dropped":
+                del disk.window_states[family, start]
+        for generation in changes.removed:
+            disk.counters.pop(generation, None)
         for deletion in changes.deletions:
             disk.counters.pop(deletion.generation, None)
             disk.deletions.pop(deletion.name, None)

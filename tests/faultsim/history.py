@@ -14,6 +14,7 @@ class History:
 
     def __init__(self):
         self.admitted = set()
+        self.back = set()  # Those of them that have also named all their counters.
         self._began = math.inf
         self._heard_of = {}  # Since when.
         self._written_off = set()  # Names of counters, and None for all.
@@ -42,4 +43,8 @@ class History:
     def missing(self, name):
         if self._written_off & {name, None}:
             return []
-        return [life for life in self._heard_of.keys() - self.admitted if life.counted.get(name)]
+        return [
+            life
+            for life in self._heard_of.keys() - self.back
+            if (life.delivered if life in self.admitted else life.counted).get(name)
+        ]

@@ -129,6 +129,8 @@ class Server:
             if stream.site is not None:
                 self.ledger.unfinished.add(session.life)
                 self.ledger.history.admitted.add(session.life)
+                if session.has_whole_frame:
+                    self.ledger.history.back.add(session.life)
             for message in messages:
                 if stream.site is not None:
                     receive(stream, [message])

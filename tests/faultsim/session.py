@@ -54,7 +54,7 @@ class Session:
             self._on_goodbye(frame.counted)
         elif isinstance(message, EXACT_TOTALS):
             self._on_total(message)
-        is_whole = message is frame.messages[-1] and not isinstance(frame, PartialFrame)
+        is_whole = message is frame.messages[-1] and self.has_whole_frame
         for name, entry in self._entries.values():
             total = frame.counted.get(name, 0)
             entry.at_most = max(entry.at_most, total)
@@ -70,6 +70,10 @@ class Session:
         elif frame is not None:
             self._unread.append(frame)
             self._read()
+
+    @property
+    def has_whole_frame(self):
+        return not isinstance(self._frame, PartialFrame)
 
     @property
     def _now(self):

@@ -6,7 +6,14 @@ from typing import ClassVar as _ClassVar, Iterable as _Iterable, Mapping as _Map
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Reading(_message.Message):
-    __slots__ = ("counter", "estimate", "low", "high", "exact", "sites", "stale_sites", "lost_sites", "bounded")
+    __slots__ = ("counter", "estimate", "low", "high", "exact", "sites", "stale_sites", "lost_sites", "bounded", "labels", "window", "window_start", "window_end", "final")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     COUNTER_FIELD_NUMBER: _ClassVar[int]
     ESTIMATE_FIELD_NUMBER: _ClassVar[int]
     LOW_FIELD_NUMBER: _ClassVar[int]
@@ -16,6 +23,11 @@ class Reading(_message.Message):
     STALE_SITES_FIELD_NUMBER: _ClassVar[int]
     LOST_SITES_FIELD_NUMBER: _ClassVar[int]
     BOUNDED_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_START_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_END_FIELD_NUMBER: _ClassVar[int]
+    FINAL_FIELD_NUMBER: _ClassVar[int]
     counter: str
     estimate: int
     low: int
@@ -25,15 +37,31 @@ class Reading(_message.Message):
     stale_sites: int
     lost_sites: int
     bounded: bool
-    def __init__(self, counter: _Optional[str] = ..., estimate: _Optional[int] = ..., low: _Optional[int] = ..., high: _Optional[int] = ..., exact: bool = ..., sites: _Optional[int] = ..., stale_sites: _Optional[int] = ..., lost_sites: _Optional[int] = ..., bounded: bool = ...) -> None: ...
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    window_start: int
+    window_end: int
+    final: bool
+    def __init__(self, counter: _Optional[str] = ..., estimate: _Optional[int] = ..., low: _Optional[int] = ..., high: _Optional[int] = ..., exact: bool = ..., sites: _Optional[int] = ..., stale_sites: _Optional[int] = ..., lost_sites: _Optional[int] = ..., bounded: bool = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ..., window_start: _Optional[int] = ..., window_end: _Optional[int] = ..., final: bool = ...) -> None: ...
 
 class GetRequest(_message.Message):
-    __slots__ = ("counter", "exact")
+    __slots__ = ("counter", "exact", "labels", "window")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     COUNTER_FIELD_NUMBER: _ClassVar[int]
     EXACT_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
     counter: str
     exact: bool
-    def __init__(self, counter: _Optional[str] = ..., exact: bool = ...) -> None: ...
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    def __init__(self, counter: _Optional[str] = ..., exact: bool = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ...) -> None: ...
 
 class GetResponse(_message.Message):
     __slots__ = ("reading",)
@@ -42,10 +70,12 @@ class GetResponse(_message.Message):
     def __init__(self, reading: _Optional[_Union[Reading, _Mapping]] = ...) -> None: ...
 
 class ListRequest(_message.Message):
-    __slots__ = ("exact",)
+    __slots__ = ("exact", "by_series")
     EXACT_FIELD_NUMBER: _ClassVar[int]
+    BY_SERIES_FIELD_NUMBER: _ClassVar[int]
     exact: bool
-    def __init__(self, exact: bool = ...) -> None: ...
+    by_series: bool
+    def __init__(self, exact: bool = ..., by_series: bool = ...) -> None: ...
 
 class ListResponse(_message.Message):
     __slots__ = ("readings",)
@@ -54,10 +84,21 @@ class ListResponse(_message.Message):
     def __init__(self, readings: _Optional[_Iterable[_Union[Reading, _Mapping]]] = ...) -> None: ...
 
 class WatchRequest(_message.Message):
-    __slots__ = ("counter",)
+    __slots__ = ("counter", "labels", "window")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     COUNTER_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
     counter: str
-    def __init__(self, counter: _Optional[str] = ...) -> None: ...
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    def __init__(self, counter: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ...) -> None: ...
 
 class WatchResponse(_message.Message):
     __slots__ = ("reading",)
@@ -66,10 +107,21 @@ class WatchResponse(_message.Message):
     def __init__(self, reading: _Optional[_Union[Reading, _Mapping]] = ...) -> None: ...
 
 class FollowRequest(_message.Message):
-    __slots__ = ("counter",)
+    __slots__ = ("counter", "labels", "window")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     COUNTER_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
     counter: str
-    def __init__(self, counter: _Optional[str] = ...) -> None: ...
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    def __init__(self, counter: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ...) -> None: ...
 
 class FollowResponse(_message.Message):
     __slots__ = ("reading",)
@@ -94,5 +146,80 @@ class WriteOffRequest(_message.Message):
     def __init__(self, counter: _Optional[str] = ...) -> None: ...
 
 class WriteOffResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class TopRequest(_message.Message):
+    __slots__ = ("counter", "exact", "labels", "window", "count")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    COUNTER_FIELD_NUMBER: _ClassVar[int]
+    EXACT_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    counter: str
+    exact: bool
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    count: int
+    def __init__(self, counter: _Optional[str] = ..., exact: bool = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ..., count: _Optional[int] = ...) -> None: ...
+
+class TopResponse(_message.Message):
+    __slots__ = ("readings",)
+    READINGS_FIELD_NUMBER: _ClassVar[int]
+    readings: _containers.RepeatedCompositeFieldContainer[Reading]
+    def __init__(self, readings: _Optional[_Iterable[_Union[Reading, _Mapping]]] = ...) -> None: ...
+
+class HistoryRequest(_message.Message):
+    __slots__ = ("counter", "exact", "labels", "window", "count")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    COUNTER_FIELD_NUMBER: _ClassVar[int]
+    EXACT_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    COUNT_FIELD_NUMBER: _ClassVar[int]
+    counter: str
+    exact: bool
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    count: int
+    def __init__(self, counter: _Optional[str] = ..., exact: bool = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ..., count: _Optional[int] = ...) -> None: ...
+
+class HistoryResponse(_message.Message):
+    __slots__ = ("readings",)
+    READINGS_FIELD_NUMBER: _ClassVar[int]
+    readings: _containers.RepeatedCompositeFieldContainer[Reading]
+    def __init__(self, readings: _Optional[_Iterable[_Union[Reading, _Mapping]]] = ...) -> None: ...
+
+class DeleteSeriesRequest(_message.Message):
+    __slots__ = ("counter", "labels", "window")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    COUNTER_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    counter: str
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    def __init__(self, counter: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ...) -> None: ...
+
+class DeleteSeriesResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

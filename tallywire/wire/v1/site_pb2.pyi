@@ -18,12 +18,14 @@ class LinkResponse(_message.Message):
     def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving")
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "start", "progress", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving", "flushed")
     REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
     REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
     REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
     DOUBLING_NOTIFY_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
     HELLO_FIELD_NUMBER: _ClassVar[int]
     OPEN_FIELD_NUMBER: _ClassVar[int]
     OPENING_COUNT_FIELD_NUMBER: _ClassVar[int]
@@ -33,11 +35,14 @@ class Up(_message.Message):
     GOODBYE_FIELD_NUMBER: _ClassVar[int]
     RECEIPT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     MOVING_FIELD_NUMBER: _ClassVar[int]
+    FLUSHED_FIELD_NUMBER: _ClassVar[int]
     report_sample: ReportSample
     report_count: ReportCount
     report_total: ReportTotal
     doubling_notify: DoublingNotify
     checkpoint: Checkpoint
+    start: Start
+    progress: Progress
     hello: Hello
     open: Open
     opening_count: OpeningCount
@@ -47,12 +52,15 @@ class Up(_message.Message):
     goodbye: Goodbye
     receipt_request: ReceiptRequest
     moving: Moving
-    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ...) -> None: ...
+    flushed: Flushed
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ..., flushed: _Optional[_Union[Flushed, _Mapping]] = ...) -> None: ...
 
 class Down(_message.Message):
-    __slots__ = ("count_request", "broadcast", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census")
+    __slots__ = ("count_request", "broadcast", "stored", "flush", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census", "status")
     COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     BROADCAST_FIELD_NUMBER: _ClassVar[int]
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    FLUSH_FIELD_NUMBER: _ClassVar[int]
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     OPENED_FIELD_NUMBER: _ClassVar[int]
     REFUSED_FIELD_NUMBER: _ClassVar[int]
@@ -63,8 +71,11 @@ class Down(_message.Message):
     RECEIPT_FIELD_NUMBER: _ClassVar[int]
     BUSY_FIELD_NUMBER: _ClassVar[int]
     CENSUS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
     count_request: CountRequest
     broadcast: Broadcast
+    stored: Stored
+    flush: Flush
     welcome: Welcome
     opened: Opened
     refused: Refused
@@ -75,7 +86,8 @@ class Down(_message.Message):
     receipt: Receipt
     busy: Busy
     census: Census
-    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ...) -> None: ...
+    status: Status
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., stored: _Optional[_Union[Stored, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
 
 class ReportSample(_message.Message):
     __slots__ = ("counter_id", "extra", "exponent_change")
@@ -152,7 +164,7 @@ class Hello(_message.Message):
     def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ..., previous_sites: _Optional[int] = ..., previous_incomplete: bool = ...) -> None: ...
 
 class Welcome(_message.Message):
-    __slots__ = ("run", "protocol", "epsilon", "p_grid", "features", "sites", "incomplete")
+    __slots__ = ("run", "protocol", "epsilon", "p_grid", "features", "sites", "incomplete", "generation")
     RUN_FIELD_NUMBER: _ClassVar[int]
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     EPSILON_FIELD_NUMBER: _ClassVar[int]
@@ -160,6 +172,7 @@ class Welcome(_message.Message):
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     SITES_FIELD_NUMBER: _ClassVar[int]
     INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
     run: int
     protocol: str
     epsilon: float
@@ -167,7 +180,8 @@ class Welcome(_message.Message):
     features: _containers.RepeatedScalarFieldContainer[str]
     sites: int
     incomplete: bool
-    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ..., sites: _Optional[int] = ..., incomplete: bool = ...) -> None: ...
+    generation: int
+    def __init__(self, run: _Optional[int] = ..., protocol: _Optional[str] = ..., epsilon: _Optional[float] = ..., p_grid: _Optional[int] = ..., features: _Optional[_Iterable[str]] = ..., sites: _Optional[int] = ..., incomplete: bool = ..., generation: _Optional[int] = ...) -> None: ...
 
 class Forgotten(_message.Message):
     __slots__ = ()
@@ -284,5 +298,59 @@ class Goodbye(_message.Message):
     def __init__(self) -> None: ...
 
 class Farewell(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Start(_message.Message):
+    __slots__ = ("series", "follows", "total", "window_start", "is_final", "era", "generation")
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    FOLLOWS_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_START_FIELD_NUMBER: _ClassVar[int]
+    IS_FINAL_FIELD_NUMBER: _ClassVar[int]
+    ERA_FIELD_NUMBER: _ClassVar[int]
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    series: str
+    follows: int
+    total: int
+    window_start: int
+    is_final: bool
+    era: int
+    generation: int
+    def __init__(self, series: _Optional[str] = ..., follows: _Optional[int] = ..., total: _Optional[int] = ..., window_start: _Optional[int] = ..., is_final: bool = ..., era: _Optional[int] = ..., generation: _Optional[int] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("time_ms", "wants_stored", "dropped_from", "dropped_until")
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    WANTS_STORED_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FROM_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_UNTIL_FIELD_NUMBER: _ClassVar[int]
+    time_ms: int
+    wants_stored: bool
+    dropped_from: int
+    dropped_until: int
+    def __init__(self, time_ms: _Optional[int] = ..., wants_stored: bool = ..., dropped_from: _Optional[int] = ..., dropped_until: _Optional[int] = ...) -> None: ...
+
+class Stored(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("time_ms", "ahead_ms", "sites")
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    AHEAD_MS_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    time_ms: int
+    ahead_ms: int
+    sites: int
+    def __init__(self, time_ms: _Optional[int] = ..., ahead_ms: _Optional[int] = ..., sites: _Optional[int] = ...) -> None: ...
+
+class Flush(_message.Message):
+    __slots__ = ("generation",)
+    GENERATION_FIELD_NUMBER: _ClassVar[int]
+    generation: int
+    def __init__(self, generation: _Optional[int] = ...) -> None: ...
+
+class Flushed(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

@@ -7,6 +7,7 @@ import pytest
 from coordinator.core import steps
 from coordinator.core.backlog import SLICE_MESSAGES
 from coordinator.core.limits import FIRST_SITES_SECONDS, RECOVERY_SECONDS, Limits
+from site_agent.core import steps as site_steps
 from tallywire import messages as m
 from tallywire.protocols.settings import Settings
 from tests.coordinator.core.cluster import Cluster
@@ -89,6 +90,19 @@ class TestARestartWithoutState:
         assert claim(cluster.collect()) == (TOTAL * 3 // 4, "at least")
         last.connect()
         cluster.run(RECOVERY_SECONDS)
+        assert claim(cluster.collect()) == (TOTAL, "exact")
+
+    def test_a_site_is_not_back_until_it_has_named_its_counters(self):
+        cluster, last, *others = four_sites(timed=True)
+        cluster.restart()
+        for site in others:
+            site.connect()
+        hello, *_ = last.link.step(site_steps.Connected(), cluster.now).send
+        cluster.step(steps.Received(cluster.open_stream(), [hello]))
+        cluster.run(RECOVERY_SECONDS + 1)
+        assert claim(cluster.collect()) == (TOTAL * 3 // 4, "at least")
+        last.drop_stream()
+        last.connect()
         assert claim(cluster.collect()) == (TOTAL, "exact")
 
     @pytest.mark.parametrize("restarts", [1, 2])

@@ -12,10 +12,9 @@ from coordinator.storage.sqlite import SqliteStore
 from tallywire import messages as m
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import Settings
-from tallywire.reading import reading_fields
 from tallywire.wire import codec
+from tallywire.wire.readings import to_wire
 from tallywire.wire.traffic import Traffic
-from tallywire.wire.v1 import read_pb2
 from tests.coordinator.core.cluster import Cluster
 from tests.faultsim.audit import audit_counter, audit_sites
 
@@ -102,7 +101,7 @@ def run(seed, choice, store=None):
             cluster.wait(rng.choice((0.6, 6, 21)))
         for counter in cluster.state.counters.by_name.values():
             audit_counter(cluster.state, counter)
-            read_pb2.Reading(**reading_fields(cluster.reading(counter.name)))
+            to_wire(cluster.reading(counter.name))
     audit_sites(cluster.state)
 
     # A peer that may count can spoil a counter that it opens, but no other, and no site.

@@ -4,6 +4,7 @@ import pytest
 
 from coordinator.core.limits import MAX_WAITING_CALLS, Limits
 from coordinator.core.records import DeposedError
+from coordinator.runtime.choice import Choice
 from coordinator.runtime.loop import Runtime
 from coordinator.runtime.queries import Queries
 from coordinator.runtime.site_stream import SiteStream
@@ -11,6 +12,8 @@ from coordinator.storage.memory import MemoryStore
 from tallywire import messages as m
 from tallywire.errors import LimitError
 from tallywire.protocols.settings import Settings
+
+EVENTS = Choice("events")
 
 
 async def one_site(store=None, **limits):
@@ -27,11 +30,11 @@ async def one_site(store=None, **limits):
 def test_a_crowd_of_exact_reads_costs_two_collections_and_one_too_many_is_refused():
     async def scenario():
         _, queries, stream = await one_site()
-        crowd = asyncio.gather(*(queries.get("events", True) for _ in range(MAX_WAITING_CALLS)))
+        crowd = asyncio.gather(*(queries.readings.get(EVENTS, True) for _ in range(MAX_WAITING_CALLS)))
         await asyncio.sleep(0)
         with pytest.raises(LimitError, match="limit of 1000 exact reads and deletions"):
-            await queries.get("events", exact=True)
-        assert (await queries.get("events")).estimate == 5
+            await queries.readings.get(EVENTS, exact=True)
+        assert (await queries.readings.get(EVENTS)).estimate == 5
         for total in (6, 7):
             assert await stream.take() == [m.ExactRequest(0)]
             await stream.receive([m.ExactCount(0, total)])
@@ -61,7 +64,7 @@ def test_a_coordinator_that_is_deposed_tells_nobody_anything_more():
         runtime, queries, stream = await one_site(store)
         await store.close()
         with pytest.raises(DeposedError):
-            await queries.delete("events")
+            await queries.delete(EVENTS)
         assert await stream.take() == []
         with pytest.raises(DeposedError):
             await runtime.close()

@@ -89,7 +89,7 @@ def test_after_a_stall_the_hold_is_bounded_and_ends_with_the_next_receipt():
 def test_reports_merge_at_the_site_while_a_real_coordinator_does_not_read(processes):
     # At this ε every event is a report.
     coordinator = processes.coordinator("--protocol", "deterministic", "--epsilon", 1e-9)
-    with Site(coordinator.address) as site:
+    with Site(coordinator.address, linger=0) as site:
         counter = site.counter("events")
         counter.inc()
         coordinator.wait_for_total(1)

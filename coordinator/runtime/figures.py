@@ -1,0 +1,58 @@
+"""The figures of a core's series, for the metrics and the page."""
+
+from collections.abc import Iterator
+
+from coordinator.core import sums
+from coordinator.core.counter import GlobalCounter
+from coordinator.core.family import Family
+from coordinator.core.state import State
+from coordinator.runtime.views import CounterFigures
+from tallywire.series import is_plain
+
+
+def figures_of(state: State, counter: GlobalCounter, bounded: bool | None = None) -> CounterFigures:
+    """For one without a window."""
+    bounded = state.is_bounded(counter) if bounded is None else bounded and counter.is_bounded
+    totals = (counter.estimate, state.writes.confirmed(counter), bounded)
+    protocol = counter.protocol
+    return CounterFigures(counter.name, counter.generation, *totals, protocol.rounds, protocol.step)
+
+
+def all_figures(state: State) -> Iterator[CounterFigures]:
+    """The plain counters first, and then the others in the order in which they came."""
+    for counter in list(state.counters.by_name.values()):
+        if is_plain(counter.name):
+            yield figures_of(state, counter)
+    for family in list(state.series.families.values()):
+        span = family.series.span_at(state.wall)
+        bounded = sums.doubt_of(state, family.series, span).is_bounded
+        for counter in list(family.counters.values()):
+            yield figures_of(state, counter, bounded)
+        if span is not None:
+            yield from _windowed(state, family, span[0], bounded)
+
+
+def lost_sites(state: State) -> int:
+    """Those that keep a current reading from being exact."""
+    lost = 0
+    for family in state.series.families.values() if state.coverage.gaps else ():
+        span = family.series.span_at(state.wall)
+        lost = max(lost, sums.doubt_of(state, family.series, span).lost_sites)
+    return max(lost, state.sites.lost)
+
+
+def _windowed(state: State, family: Family, start: int, bounded: bool) -> Iterator[CounterFigures]:
+    last_span = family.series.span_at(family.last_end - 1)
+    has_last = family.is_last_final and sums.doubt_of(state, family.series, last_span).is_bounded
+    for key in list(family.carried):
+        if (confirmed := family.carried.get(key)) is None:
+            continue
+        estimate, rounds, step = 0, 0, 1
+        for period in family.periods.values():
+            if period.is_whole and (counter := period.counters.get(key)):
+                confirmed += state.writes.confirmed(counter)
+                if period.start == start:
+                    estimate, protocol = counter.estimate, counter.protocol
+                    rounds, step = protocol.rounds, protocol.step
+        last = family.last.get(key, 0) if has_last and family.last else None
+        yield CounterFigures(key, 0, estimate, confirmed, bounded, rounds, step, last)

@@ -1,0 +1,127 @@
+"""Counter: what an application calls for each event."""
+
+import numbers
+import operator
+from decimal import Decimal
+from time import time
+from typing import Any, Self
+
+from site_agent.embed.lifetime import AgentSlot
+from site_agent.runtime.tickets import Tickets
+from tallywire.labels import MAX_VALUE_BYTES, check_keys, label_value
+from tallywire.messages import MAX_TOTAL
+from tallywire.series import describe_key, series_key, series_of
+
+_ONE = 1
+
+
+class Counter:
+    """A named count at one site. Get it from `Site.counter`."""
+
+    __slots__ = ("_name", "_slot", "_take", "_tickets")
+
+    def __init__(self, slot: AgentSlot, name: str) -> None:
+        self._slot = slot
+        self._name = name  # The series' key.
+        self._tickets = Tickets()
+        self._take = self._tickets.read
+
+    def inc(self, amount: int = 1) -> None:
+        """Counts `amount` events, from any thread or event loop, without waiting for the network.
+
+        Raises ValueError or TypeError, and counts nothing, unless it is a whole number from 0.
+        """
+        if amount is _ONE:
+            if self._take(1):
+                return None
+        else:
+            if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
+                amount = whole_amount(amount)
+            tickets = self._tickets
+            if 0 < amount <= tickets.heaviest and tickets.tell() + amount <= tickets.issued:
+                # Some are left over only if another thread has just taken tickets too.
+                amount -= len(self._take(amount))
+                if not amount:
+                    return None
+        return self._count(amount)
+
+    def labels(self, /, **labels: object) -> Self:
+        """The series with these labels too. A value is any text, or a whole number."""
+        cache = self._slot.agent.shared.handles
+        try:
+            return cache[self._name, *labels.items()]  # type: ignore[no-any-return]
+        except (KeyError, TypeError):
+            return self._child(cache, labels)
+
+    def __repr__(self) -> str:
+        return f"<tallywire.Counter {describe_key(self._name)!r}>"
+
+    def _count(self, amount: int) -> None:
+        agent = self._slot.agent
+        if not agent.started:
+            # No tickets: at exit, the agent before this one may still be taking its own back.
+            return self._slot.start().shared.count(self._name, amount)
+        return agent.shared.count(self._name, amount, self._tickets)
+
+    def _child(self, cache: dict[object, Any], labels: dict[str, object]) -> Self:
+        child = type(self)(self._slot, key_with(self._name, labels))
+        remember(cache, self._slot, (self._name, *labels.items()), child)
+        return child
+
+
+class WindowedCounter(Counter):
+    """Its tickets are good for one window, so each event reads the clock."""
+
+    __slots__ = ()
+
+    def inc(self, amount: int = 1) -> None:
+        tickets = self._tickets
+        if tickets.since <= time() < tickets.until:
+            if amount is _ONE and self._take(1):
+                return None
+            return Counter.inc(self, amount)
+        if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
+            amount = whole_amount(amount)
+        return self._count(amount)
+
+    def labels(self, /, **labels: object) -> Self:
+        cache = self._slot.agent.shared.window_handles
+        try:
+            return cache[self._name, *labels.items()]  # type: ignore[no-any-return]
+        except (KeyError, TypeError):
+            return self._child(cache, labels)
+
+
+def key_with(key: str, labels: dict[str, object]) -> str:
+    name, window_id, own = series_of(key)
+    values = {**own, **{label: label_value(value) for label, value in labels.items()}}
+    check_keys(values)
+    return series_key(name, window_id, values)
+
+
+def remember(
+    cache: dict[object, Any], slot: AgentSlot, asked: tuple[Any, ...], handle: Any
+) -> None:
+    """Not for long values, which a stranger could fill the memory with, or changeable ones."""
+    values = [value for _, value in asked[1:]]
+    if all(type(v) is int or (type(v) is str and len(v) <= MAX_VALUE_BYTES) for v in values):
+        if len(cache) >= slot.agent.options.max_counters:
+            cache.clear()
+        cache[asked] = handle
+
+
+def whole_amount(amount: Any) -> int:
+    if not isinstance(amount, numbers.Real | Decimal):
+        try:
+            amount = operator.index(amount)
+        except TypeError:
+            kind = type(amount).__name__
+            raise TypeError(f"cannot count a {kind}; give a whole number") from None
+    # A Decimal's NaN raises when it is compared.
+    is_nan = amount.is_nan() if isinstance(amount, Decimal) else amount != amount
+    if not is_nan and not 0 <= amount < MAX_TOTAL + 1:
+        fault = "a negative number of" if amount < 0 else "2^63 or more"
+        raise ValueError(f"cannot count {fault} events; give a whole number from 0")
+    if is_nan or amount != int(amount):
+        raise ValueError(f"cannot count {amount!r} events; give a whole number")
+    return int(amount)
