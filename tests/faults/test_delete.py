@@ -1,8 +1,19 @@
+import signal
+import sys
+
 import pytest
 
 from tallywire import Client, Site, UnknownCounterError
-from tests.support.faults import Network, assert_refused, confirmed, fed_site, visit
-from tests.support.processes import eventually, tallywire
+from tests.support.faults import ANY_PORT, Network, assert_refused, confirmed, fed_site, visit
+from tests.support.processes import Coordinator, eventually, tallywire
+
+A_DAY_AHEAD = """
+import runpy, time
+true_ns = time.time_ns
+time.time_ns = lambda: true_ns() + 86_400 * 10**9
+time.time = lambda: time.time_ns() / 1e9
+runpy.run_module("tallywire", run_name="__main__")
+"""
 
 
 def test_a_deleted_counter_starts_again_from_zero(processes):
@@ -42,6 +53,29 @@ def test_absent_sites_cannot_bring_it_back_even_after_a_crash(processes, tmp_pat
         assert coordinator.reading() is None
         cut_off.feed(4)
         coordinator.wait_for_total(4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("durable", [False, True])
+def test_it_stays_deleted_when_the_clock_is_earlier_after_a_restart(processes, tmp_path, durable):
+    folder = ("--state-dir", tmp_path) if durable else ()
+    flags = ("coordinator", "--listen", ANY_PORT, "--http", ANY_PORT, *folder)
+    coordinator = processes.start([sys.executable, "-c", A_DAY_AHEAD, *flags], Coordinator)
+    absent = fed_site(processes, coordinator, events=5_000)
+    coordinator.wait_for_total(5_000)
+    absent.signal(signal.SIGSTOP)
+    coordinator.kill()
+
+    coordinator = processes.coordinator(*folder, listen=coordinator.address)
+    with Client(coordinator.address) as client:
+        for _ in range(2):
+            visit(coordinator.address, {"events": 70})
+            client.delete("events")
+    visit(coordinator.address, {"events": 1})
+    absent.signal(signal.SIGCONT)
+    eventually(lambda: coordinator.metric("tallywire_messages_total", type="closed") == 1)
+    absent.feed(3)
+    coordinator.wait_for_total(4)
 
 
 def test_it_frees_a_place_at_the_coordinator_and_at_the_site(processes, caplog):

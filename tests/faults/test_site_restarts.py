@@ -111,6 +111,22 @@ def test_copied_totals_that_are_turned_away_hold_up_no_others(processes, tmp_pat
     site.wait_for_log("the site west that saved this state is still connected")
 
 
+def test_saved_totals_of_a_site_that_is_no_longer_on_record_are_reported(processes, tmp_path):
+    coordinator = processes.coordinator()
+    site = fed_site(processes, coordinator, "--state-dir", tmp_path / "a", events=500)
+    coordinator.wait_for_total(500)
+    # As the folder would be if the site had missed the answer to its goodbye.
+    eventually(lambda: saved_total(tmp_path / "a", tmp_path / "b") == 500)
+    assert site.finish() == 0
+    # It fills the table of departed sites.
+    visit(coordinator.address, {f"other-{number}": 1 for number in range(10_000)})
+
+    site = fed_site(processes, coordinator, "--state-dir", tmp_path / "b", events=3)
+    site.wait_for_log("ERROR .* dropped its record .* the 500 events in the state folder")
+    assert site.finish() == 0
+    coordinator.wait_for_total(503)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("durable", [False, True])
 def test_short_lived_sites_add_up_and_leave_nothing_behind(processes, tmp_path, durable):

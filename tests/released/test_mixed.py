@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from tallywire import Client
+from tallywire import Client, Site
 from tests.released.versions import ANY_PORT
+from tests.support.faults import wait_for_reading
 from tests.support.processes import eventually, free_address
 
 PRODUCTION_PROTOCOLS = [
@@ -70,6 +71,27 @@ def test_sites_count_through_a_delete_a_reconnect_and_a_goodbye(
     reading = coordinator.wait_for_total(2_000_009)
     assert (reading.sites, reading.stale_sites, reading.lost_sites) == (0, 0, 0)
     coordinator.wait_for_total(3, "deleted")
+
+
+def test_a_flush_says_that_a_released_coordinator_is_too_old(released, processes, caplog):
+    coordinator = released.coordinator(processes)
+    with Site(coordinator.address) as site:
+        for _ in range(2):
+            site.counter("events").inc(10**9)
+            assert not site.flush(60)
+        assert caplog.text.count("is too old for flush(); upgrade it") == 1
+    assert coordinator.wait_for_total(2 * 10**9).bounded
+    assert len(caplog.records) == 1
+
+
+def test_a_killed_site_unbounds_a_reading_in_either_version(versions, processes):
+    server, others = versions
+    coordinator = server.coordinator(processes)
+    site = others.embedded_site(processes, coordinator.address)
+    site.count(events=40)
+    assert coordinator.wait_for_total(40).bounded
+    site.kill()
+    wait_for_reading(coordinator, stale_sites=1, bounded=False)
 
 
 def test_clients_and_commands_read_and_delete(versions, processes):

@@ -2,9 +2,11 @@
 
 import contextlib
 import http.client
+import queue
 import socket
 import subprocess
 import threading
+import time
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -13,11 +15,17 @@ from tallywire.wire.address import Address
 from tests.support.processes import Process, eventually
 
 ANY_PORT = "127.0.0.1:0"
+# The flags of a site that takes `count`.
+LINES = ("--match", r"(?P<name>\S+) (?P<weight>\d+)", "--counter", "{name}")
 
 
 class FedSite(Process):
     def feed(self, events):
         self.popen.stdin.write(b"\n".join([b"event"] * events) + b"\n")
+        self.popen.stdin.flush()
+
+    def count(self, amounts):
+        self.popen.stdin.write("".join(f"{n} {a}\n" for n, a in amounts.items()).encode())
         self.popen.stdin.flush()
 
     def finish(self):
@@ -90,14 +98,16 @@ def request(base, path, authorization=None, context=None):
 class Network:
     """A TCP proxy. While it is cut, nothing crosses it, not even the news of a closed socket."""
 
-    def __init__(self, target):
+    def __init__(self, target, round_trip_seconds=0):
+        self._round_trip_seconds = round_trip_seconds
+        self._forgotten, self._near_end_of = set(), {}
         self._target = Address.parse(target)
         self._whole = threading.Event()
         self._whole.set()
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._sockets = [self._listener]
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        threading.Thread(target=self._accept, daemon=True).start()
+        _in_background(self._accept)
 
     def cut(self):
         self._whole.clear()
@@ -109,6 +119,10 @@ class Network:
         """Discards whatever waits to cross."""
         for end in self._sockets[1:]:
             _hang_up(end)
+
+    def lose_power(self):
+        """The target says no more on its connections, and resets each at the next thing it gets."""
+        self._forgotten.update(self._sockets)
 
     def __enter__(self):
         return self
@@ -131,16 +145,42 @@ class Network:
                     _hang_up(near)
                     continue
                 self._sockets.append(far)
-                for ends in ((near, far), (far, near)):
-                    threading.Thread(target=self._carry, args=ends, daemon=True).start()
+                self._near_end_of[far] = near
+                # TCP's own handshake takes a round trip.
+                opens_at = time.monotonic() + self._round_trip_seconds
+                for source, sink in ((near, far), (far, near)):
+                    sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+                    line = queue.Queue(64)
+                    _in_background(self._read, source, line, opens_at)
+                    _in_background(self._write, sink, line)
 
-    def _carry(self, source, sink):
-        with contextlib.suppress(OSError):
-            while data := source.recv(65536):
-                self._whole.wait()
-                sink.sendall(data)
-        self._whole.wait()
-        _hang_up(sink)
+    def _read(self, source, line, opens_at):
+        data = True
+        while data:
+            try:
+                data = source.recv(65536)
+            except OSError:
+                data = b""
+            line.put((max(time.monotonic(), opens_at) + self._round_trip_seconds / 2, data))
+
+    def _write(self, sink, line):
+        data = True
+        while data:
+            due, data = line.get()
+            time.sleep(max(due - time.monotonic(), 0))
+            self._whole.wait()
+            if sink in self._forgotten:
+                if sink in self._near_end_of:
+                    _hang_up(self._near_end_of[sink])
+            elif data:
+                with contextlib.suppress(OSError):
+                    sink.sendall(data)
+            else:
+                _hang_up(sink)
+
+
+def _in_background(work, *arguments):
+    threading.Thread(target=work, args=arguments, daemon=True).start()
 
 
 def _hang_up(end):

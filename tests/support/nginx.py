@@ -1,17 +1,17 @@
-"""A real nginx, in one process."""
+"""A real nginx."""
 
 import os
 import shutil
 import socket
 
-from tests.support.processes import eventually, free_address
+from tests.support.processes import Parent, eventually, free_address
 
 SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"])
 NGINX = shutil.which("nginx", path=SEARCH_PATH)
 
 CONFIG = """
 daemon off;
-master_process off;
+master_process {master};
 pid nginx.pid;
 events {{}}
 http {{
@@ -33,10 +33,12 @@ def start_nginx(processes, folder, directives, listen=""):
     return run_nginx(processes, folder, server, address), address
 
 
-def run_nginx(processes, folder, server, address):
+def run_nginx(processes, folder, server, address, reloadable=False):
     (folder / "logs").mkdir(mode=0o755)
-    (folder / "nginx.conf").write_text(CONFIG.format(server=server))
-    nginx = processes.start([NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"])
+    master = "on" if reloadable else "off"
+    (folder / "nginx.conf").write_text(CONFIG.format(server=server, master=master))
+    command = [NGINX, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]
+    nginx = processes.start(command, Parent)
     await_listener(nginx, address)
     return nginx
 

@@ -1,5 +1,6 @@
 """Real Tallywire processes on free loopback ports. The `processes` fixture ends them all."""
 
+import contextlib
 import os
 import re
 import signal
@@ -10,6 +11,7 @@ import time
 import urllib.request
 from pathlib import Path
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from tallywire import Client, TallywireError
@@ -117,6 +119,18 @@ class Process:
                     pipe.close()
                 except BrokenPipeError:
                     continue
+
+
+class Parent(Process):
+    """One whose workers would outlive it."""
+
+    def kill(self):
+        is_alive = self.popen.poll() is None
+        workers = psutil.Process(self.popen.pid).children() if is_alive else []
+        super().kill()
+        for worker in workers:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                worker.kill()
 
 
 class Coordinator(Process):

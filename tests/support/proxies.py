@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.nginx import NGINX, SEARCH_PATH, await_listener, run_nginx
-from tests.support.processes import ROOT, free_address
+from tests.support.processes import ROOT, Parent, free_address
 
 PROGRAMS = {"nginx": NGINX, "haproxy": shutil.which("haproxy", path=SEARCH_PATH)}
 # Changes to the recipes, each from one text to another.
@@ -17,7 +17,7 @@ NO_TLS = {
 }
 
 
-def start_proxy(processes, folder, program, upstream, tls, changes=None):
+def start_proxy(processes, folder, program, upstream, tls, changes=None, reloadable=False):
     """Gives the process and its address. `tls` holds the files `tls_cert` and `tls_key`."""
     if not PROGRAMS[program]:
         pytest.skip(f"needs {program}")
@@ -37,8 +37,10 @@ def start_proxy(processes, folder, program, upstream, tls, changes=None):
         recipe = recipe.replace(old, new)
     recipe = recipe.replace("/etc/tallywire", str(folder))
     if program == "nginx":
-        return run_nginx(processes, folder, recipe, address), address
+        return run_nginx(processes, folder, recipe, address, reloadable), address
     (folder / "haproxy.cfg").write_text(f"global\n    maxconn 100\n    nbthread 1\n{recipe}")
-    haproxy = processes.start([PROGRAMS[program], "-db", "-f", folder / "haproxy.cfg"])
+    master = ["-W"] if reloadable else []
+    command = [PROGRAMS[program], *master, "-db", "-f", folder / "haproxy.cfg"]
+    haproxy = processes.start(command, Parent)
     await_listener(haproxy, address)
     return haproxy, address
