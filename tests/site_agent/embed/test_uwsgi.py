@@ -9,6 +9,7 @@ import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tests.support.processes import ROOT, eventually, fetch
@@ -52,6 +53,18 @@ SETUPS = {
 }
 
 
+def is_idle(server, forks):
+    """uWSGI runs no exit handler in a worker that it stops before it has wound up a request."""
+    first = psutil.Process(server.popen.pid)
+    try:
+        threads = [thread for each in (first, *first.children()) for thread in each.threads()]
+        if len(first.children()) < forks:
+            return False  # It would start the missing one after the signal, and wait for that.
+        return all(psutil.Process(thread.id).status() == "sleeping" for thread in threads)
+    except psutil.NoSuchProcess:
+        return False
+
+
 @pytest.mark.parametrize("setup", SETUPS)
 def test_every_request_and_every_import_counts_once(setup, host, processes, tmp_path):
     flags, more = SETUPS[setup]
@@ -84,7 +97,9 @@ def test_every_request_and_every_import_counts_once(setup, host, processes, tmp_
         eventually(all_have_served, what=lambda: server.log)
         if has_threads:
             host.assert_total(at_import + len(served))
-        served.extend(clients.map(fetch, [url] * 20))
+        if "--max-requests" not in flags:  # Those have handed in at their exits already.
+            served.extend(clients.map(fetch, [url] * 20))
+        eventually(lambda: is_idle(server, 3 if "--master" in flags else 2))
         if "--master" in flags:
             server.stop()
         else:
