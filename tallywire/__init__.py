@@ -4,10 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from tallywire.errors import TallywireError, UnknownCounterError
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 
 if TYPE_CHECKING:
+    from site_agent.core.decision import Decision
     from site_agent.embed.counter import Counter
+    from site_agent.embed.quota import Quota
     from site_agent.embed.site import Site
     from tallywire.client import AsyncClient, Client
 
@@ -15,6 +17,9 @@ __all__ = [
     "AsyncClient",
     "Client",
     "Counter",
+    "Decision",
+    "Quota",
+    "QuotaReading",
     "Reading",
     "Site",
     "TallywireError",
@@ -25,6 +30,8 @@ _LAZY = {
     "AsyncClient": "tallywire.client",
     "Client": "tallywire.client",
     "Counter": "site_agent.embed.counter",
+    "Decision": "site_agent.core.decision",
+    "Quota": "site_agent.embed.quota",
     "Site": "site_agent.embed.site",
 }
 

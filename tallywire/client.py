@@ -1,6 +1,7 @@
 """Reading counters from a coordinator."""
 
 import builtins
+import functools
 import operator
 import queue
 import threading
@@ -17,11 +18,11 @@ from tallywire.green import call_natively, has_green_threads
 from tallywire.labels import labels_to_match
 from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 from tallywire.windows import parse_window
 from tallywire.wire.address import DEFAULT_COORDINATOR, Address
 from tallywire.wire.channels import exchange, explain, open_channel, stub
-from tallywire.wire.readings import from_wire
+from tallywire.wire.readings import from_wire, quota_from_wire
 from tallywire.wire.security import PathLike, Security
 from tallywire.wire.v1 import read_pb2
 
@@ -110,6 +111,14 @@ class _Calls:
         )
         return self._call(method, request, COLLECT_ALL_TIMEOUT_SECONDS)
 
+    def _quotas(self, name: str | None, labels: LabelValues, top: int | None) -> Any:
+        request = read_pb2.QuotasRequest(
+            quota="" if name is None else check_name(name, "quota"),
+            labels=labels_to_match(labels),
+            top=0 if top is None else _counted(top),
+        )
+        return self._call("Quotas", request, COLLECT_ALL_TIMEOUT_SECONDS)
+
     def _delete(self, choice: dict[str, Any]) -> Any:
         if choice["labels"] or choice["window"]:
             request: Any = read_pb2.DeleteSeriesRequest(**choice)
@@ -178,6 +187,13 @@ class Client(_Calls):
         """That sum in each of the last windows, oldest first, ending with the current one."""
         choice = _choice(name, labels, window)
         return self._pages(lambda: self._some("History", choice, count, exact))
+
+    def quotas(
+        self, name: str | None = None, *, labels: LabelValues = None, top: int | None = None
+    ) -> builtins.list[QuotaReading]:
+        """The quotas in their current windows: by name, or the `top` most used."""
+        pages = functools.partial(self._quotas, name, labels, top)
+        return self._wait(lambda: [quota_from_wire(q) for page in pages() for q in page.quotas])
 
     def watch(
         self, name: str, *, labels: LabelValues = None, window: str | None = None
@@ -285,6 +301,13 @@ class AsyncClient(_Calls):
         exact: bool = False,
     ) -> builtins.list[Reading]:
         return await self._pages(self._some("History", _choice(name, labels, window), count, exact))
+
+    async def quotas(
+        self, name: str | None = None, *, labels: LabelValues = None, top: int | None = None
+    ) -> builtins.list[QuotaReading]:
+        with self._explained():
+            pages = self._quotas(name, labels, top)
+            return [quota_from_wire(quota) async for page in pages for quota in page.quotas]
 
     async def watch(
         self, name: str, *, labels: LabelValues = None, window: str | None = None

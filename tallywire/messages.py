@@ -18,7 +18,10 @@ SERIES = "series"
 RETRY_REFUSED_SECONDS = 10.0
 MAX_CLOCK_GAP_SECONDS = 2.0  # Beyond this, a site warns.
 
-FEATURES = (CHECKPOINTS, SERIES)
+QUOTAS = "quotas"
+MAX_NEEDS = 1_000  # In one Claim.
+
+FEATURES = (CHECKPOINTS, SERIES, QUOTAS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +86,7 @@ class Hello(Message):
     features: tuple[str, ...] = ()
     previous_sites: int = 0
     previous_incomplete: bool = False
+    has_closed_allowances: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -234,6 +238,49 @@ class Census(Message):
 @dataclass(frozen=True, slots=True)
 class Farewell(Message):
     pass
+
+
+# About quotas.
+
+
+@dataclass(frozen=True, slots=True)
+class Claim(Message):
+    number: int
+    series: str = ""
+    window_start: int = 0
+    limit: int = 0
+    needs: tuple[int, ...] = ()
+    wanted: int = 0
+    granted: int = 0
+    returned: int = 0
+    taken: int = 0
+    refunded: int = 0
+    charged: int = 0
+    refused: int = 0
+    unguaranteed: int = 0
+    recalls: int = 0
+    reserved: int = 0
+    will_reserve: bool = False
+    is_last: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Grant(Message):
+    number: int
+    granted: int = 0
+    spent: int = 0
+    is_answer: bool = False
+    is_refusal: bool = False
+    may_keep: bool = False
+    is_unguaranteed: bool = False
+    sites: int = 0
+    fault: str = ""
+    is_last: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Recall(Message):
+    number: int
 
 
 # What a run's messages, bits and bytes consist of.

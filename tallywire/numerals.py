@@ -1,10 +1,15 @@
 """Numbers as users type them: 1e6, 100k, 1,000,000 and 1%."""
 
 import contextlib
+import numbers
+import operator
 import re
+from decimal import Decimal
 from fractions import Fraction
+from typing import Any
 
 from tallywire.errors import UsageError
+from tallywire.messages import MAX_TOTAL
 
 # Beyond what Python reads by itself. With a short exponent, this bounds the arithmetic.
 MAX_LENGTH = 100
@@ -60,3 +65,21 @@ def _plain(text: str) -> str | None:
         return None
     exponent = match["exponent"] or _POWERS.get(match["suffix"], 0)
     return f"{re.sub('[,_]', '', match['digits'])}e{exponent}"
+
+
+def whole_amount(amount: Any) -> int:
+    """A number of events, from a program. Raises TypeError or ValueError."""
+    if not isinstance(amount, numbers.Real | Decimal):
+        try:
+            amount = operator.index(amount)
+        except TypeError:
+            kind = type(amount).__name__
+            raise TypeError(f"cannot count a {kind}; give a whole number") from None
+    # A Decimal's NaN raises when it is compared.
+    is_nan = amount.is_nan() if isinstance(amount, Decimal) else amount != amount
+    if not is_nan and not 0 <= amount < MAX_TOTAL + 1:
+        fault = "a negative number of" if amount < 0 else "2^63 or more"
+        raise ValueError(f"cannot count {fault} events; give a whole number from 0")
+    if is_nan or amount != int(amount):
+        raise ValueError(f"cannot count {amount!r} events; give a whole number")
+    return int(amount)

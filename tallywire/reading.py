@@ -40,8 +40,28 @@ class Reading:
     final: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class QuotaReading:
+    """One quota in its current window.
+
+    `limit` is the last that a site has stated, and `held` is granted and not known to be used.
+    `refused` and `unguaranteed` are numbers of decisions.
+    """
+
+    quota: str
+    labels: Labels
+    window: str | None
+    window_start: "datetime | None"
+    window_end: "datetime | None"
+    limit: int
+    used: int
+    held: int
+    refused: int
+    unguaranteed: int
+
+
 def json_fields(value: Any) -> dict[str, Any]:
-    """The fields of a Reading, or of another dataclass with a window, as JSON values."""
+    """The fields of a Reading or a QuotaReading, as JSON values."""
     values = {field.name: getattr(value, field.name) for field in fields(value)}
     for name in ("window_start", "window_end"):
         values[name] = values[name] and values[name].isoformat().replace("+00:00", "Z")

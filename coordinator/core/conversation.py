@@ -37,6 +37,7 @@ class Conversation:
             m.ReceiptRequest: self._on_receipt_request,
             m.Checkpoint: self._on_checkpoint,
             m.Start: self._series.on_start,
+            m.Claim: streams.quotas.on_claim,
             m.Progress: self._on_progress,
             m.Flushed: lambda stream, site, _: streams.flushes.on_flushed(stream, site),
             m.Moving: self._on_moving,
@@ -66,6 +67,8 @@ class Conversation:
         for message in held:
             if isinstance(message, m.Hello):
                 self._streams.welcome(stream)
+            elif isinstance(message, m.Grant | m.Recall):
+                self._streams.quotas.on_released(stream, message)
             elif not isinstance(message, m.Open):
                 stream.send(message)
             elif route := stream.routes.get(message.counter_id):

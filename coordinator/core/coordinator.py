@@ -132,9 +132,11 @@ class CoordinatorCore:
             self._sweep_at = state.now + SWEEP_SECONDS
             self.streams.sweep()
             state.series.sweep(state.wall, state.coverage.horizon(state.wall), elapsed)
+            state.quotas.sweep(state.series.steady_time, state.wall)
             self._backlog.sweep()
             state.counters.settle(state.now)
         self.streams.flushes.advance()
+        self.streams.quotas.tick()
         state.review_doubts()
         state.outbox.wake_by(self._sweep_at)
         self._waits.wake(self._waits.by_topic)

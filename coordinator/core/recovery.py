@@ -42,6 +42,7 @@ class Recovery:
         self.unsure_until = start.now + FIRST_SITES_SECONDS if is_new else -math.inf
         self._is_written_off = start.records.history == "written_off"
         self.has_met_strangers = self._is_written_off
+        self.lacks_allowances = False  # Some that an earlier run had, and that no site will state.
         self.started = start.now
         self._durable = start.durable
         self._runs: dict[int, _EarlierRun] = {}
@@ -68,6 +69,7 @@ class Recovery:
         self.unsure_until, self.has_met_strangers = now + RECOVERY_SECONDS, True
         if self._is_written_off or self.is_incomplete:
             return
+        self.lacks_allowances |= hello.has_closed_allowances
         run = self._runs.setdefault(hello.previous_run, _EarlierRun())
         run.sites = max(run.sites, hello.previous_sites)
         self.returning[hello.incarnation] = run
@@ -83,7 +85,13 @@ class Recovery:
     def on_retired(self, incarnation: str) -> None:
         self.returning.pop(incarnation, None)
 
+    def has_heard_all(self, now: float) -> bool:
+        """Whether the sites of an earlier run have had their time to return."""
+        is_awaited = self.missing_sites > 0 and now < self.unsure_until
+        return now >= self.started + FIRST_SITES_SECONDS and not is_awaited
+
     def write_off(self) -> None:
+        self.lacks_allowances = False
         if self.has_forgotten:
             self.returning.clear()
             self._is_written_off, self.is_incomplete, self.missing_sites = True, False, 0

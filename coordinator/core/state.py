@@ -10,6 +10,7 @@ from coordinator.core.family import WindowCounter
 from coordinator.core.limits import Limits
 from coordinator.core.outbox import Outbox
 from coordinator.core.pending_writes import PendingWrites, Transaction
+from coordinator.core.quota_table import QuotaTable
 from coordinator.core.recovery import Recovery, Start
 from coordinator.core.series_table import SeriesTable
 from coordinator.core.site_table import SiteTable
@@ -39,6 +40,7 @@ class State:
         self.counters = CounterTable(settings, records, generation, self.outbox)
         self.series = SeriesTable(records, limits, self.counters, self.writes)
         self.series.steady_time = min(steady_time, wall)
+        self.quotas = QuotaTable(records.entries, limits, self.writes)
         self.sites = SiteTable(records, self.counters, self.writes, start.now)
         self.coverage = Coverage(records.entries, self.writes)
         for site in self.sites.by_incarnation.values():

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.followable import Followable
 from tallywire.messages import Census, Hello, Message
 from tallywire.protocols.account import Account
+
+if TYPE_CHECKING:
+    from coordinator.core.quota import Escrow
 
 
 class Ending(NamedTuple):
@@ -55,6 +58,7 @@ class Stream:
         self.generation = self.next_generation = 0
         self.followable = Followable()
         self.told_sites = 0
+        self.escrows: dict[int, Escrow] = {}  # By the allowance's number.
         self.heard_at = 0.0
         self.busy_at = 0.0  # When it may next be told that the coordinator is busy.
         self.sent = 0

@@ -7,6 +7,7 @@ from coordinator.core.family import WindowCounter
 from coordinator.core.flushes import Flushes
 from coordinator.core.followable import Followable
 from coordinator.core.limits import GREETING_TIMEOUT_SECONDS, MAX_EXTRA_STREAMS
+from coordinator.core.quota_talk import QuotaTalk
 from coordinator.core.records import Found
 from coordinator.core.state import State
 from coordinator.core.stream import Ending, KnownSite, Stream, StreamState
@@ -25,6 +26,7 @@ class Streams:
         self._silent: dict[Stream, float] = {}  # When each has to have said Hello.
         self._census = CensusTaker(state)
         self.flushes = Flushes(state)
+        self.quotas = QuotaTalk(state)
 
     def on_connected(self, stream: Stream) -> None:
         state = self._state
@@ -96,6 +98,8 @@ class Streams:
         self._part(stream, StreamState.LEAVING)
         self._state.recovery.on_all_opened(site.incarnation)
         self._retire(site, lost=False)
+        if not stream.hello.handover:
+            self.quotas.on_departed(site)
         self._state.review_doubts()
         self._state.writes.hold(stream, m.Farewell())
         self._census.announce()
@@ -195,6 +199,7 @@ class Streams:
             if isinstance(counter, WindowCounter):
                 self._state.finish(counter, account)
         self.flushes.on_parted(stream)
+        self.quotas.on_parted(stream)
         return [route for route in routes if not isinstance(route[0], WindowCounter)]
 
 

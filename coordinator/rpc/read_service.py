@@ -10,10 +10,11 @@ import grpc
 from coordinator.runtime.choice import Choice, choose
 from coordinator.runtime.queries import Queries
 from tallywire.errors import LimitError, TallywireError, UnknownCounterError, UsageError
+from tallywire.labels import labels_to_match
 from tallywire.names import check_name
 from tallywire.reading import Reading
 from tallywire.serving.rpc import Meter, accept_stream, service_handler
-from tallywire.wire.readings import to_wire
+from tallywire.wire.readings import quota_to_wire, to_wire
 from tallywire.wire.v1 import read_pb2
 
 FIRST_REQUEST_SECONDS = 5.0
@@ -60,6 +61,7 @@ class ReadService:
             "Follow": self.follow,
             "Top": self.top,
             "History": self.history,
+            "Quotas": self.quotas,
         }
         changing: dict[str, Any] = {
             "Delete": self.delete,
@@ -93,6 +95,15 @@ class ReadService:
             choice = _choice(request)
             readings = await self._queries.readings.history(choice, request.count, request.exact)
         await _write_pages(context, read_pb2.HistoryResponse, readings)
+
+    async def quotas(self, request: read_pb2.QuotasRequest, context: Any) -> None:
+        async with refusing(context):
+            name = request.quota and check_name(request.quota, "quota")
+            labels = labels_to_match(dict(request.labels))
+            quotas = await self._queries.readings.quotas(name, labels, request.top, flush=True)
+        for start in range(0, len(quotas), PAGE_READINGS):
+            page = map(quota_to_wire, quotas[start : start + PAGE_READINGS])
+            await context.write(read_pb2.QuotasResponse(quotas=page))
 
     async def watch(self, request: read_pb2.WatchRequest, context: Any) -> None:
         async with refusing(context), self._watching(request) as readings:

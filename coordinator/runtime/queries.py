@@ -12,6 +12,7 @@ from coordinator.core import steps
 from coordinator.runtime.choice import Choice
 from coordinator.runtime.figures import all_figures, figures_of, lost_sites
 from coordinator.runtime.loop import ANY_STEP, HEALTH, Runtime, clock
+from coordinator.runtime.quota_figures import current_quotas
 from coordinator.runtime.readings import Readings
 from coordinator.runtime.shard import Shard
 from coordinator.runtime.views import CounterFigures, LabSite, Observation, SiteFigures
@@ -88,6 +89,15 @@ class Queries:
     def all_figures(self) -> Iterator[CounterFigures]:
         """Each is taken when it is asked for, and the core may run in between."""
         return all_figures(self._runtime.look())
+
+    def quota_figures(self) -> Iterator[tuple[str, int, int]]:
+        """The key, the limit and what is used. Each is taken when it is asked for."""
+        state = self._runtime.look()
+        return ((q.key, q.limit, max(q.totals.used, 0)) for q in current_quotas(state, state.wall))
+
+    @property
+    def unguaranteed_decisions(self) -> int:
+        return self._state.quotas.unguaranteed
 
     @property
     def dropped_events(self) -> int:

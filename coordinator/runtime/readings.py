@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import TypeVar
 
 from coordinator.runtime.choice import Choice, Chosen, resolve
+from coordinator.runtime.quota_figures import by_name, by_use
 from coordinator.runtime.shard import Shard
 from coordinator.runtime.views import Kind, Ranking
 from tallywire.errors import UsageError, unknown_counter
-from tallywire.labels import NO_LABELS
-from tallywire.reading import Reading, add_readings
+from tallywire.labels import NO_LABELS, Labels
+from tallywire.reading import QuotaReading, Reading, add_readings
 from tallywire.series import Series, describe
 
 MAX_TOP = 10_000
@@ -88,6 +89,16 @@ class Readings:
         return Ranking(
             sum(p.total for p in parts), sum(p.matching for p in parts), readings[:count]
         )
+
+    async def quotas(
+        self, name: str = "", labels: Labels = NO_LABELS, top: int = 0, flush: bool = False
+    ) -> list[QuotaReading]:
+        """Unless it first has the sites `flush`, what is used is as of their last checkpoints."""
+        if flush:
+            await self._ask(lambda shard: shard.flush())
+        now, choice = time.time(), Series(name, "", labels)
+        readings = itertools.chain(*await self._ask(lambda shard: shard.quotas(choice, now, top)))
+        return sorted(readings, key=by_use)[:top] if top else sorted(readings, key=by_name)
 
     async def delete(self, choice: Choice) -> None:
         selection, has_plain, has_series = await self.resolve(choice, flush=True)

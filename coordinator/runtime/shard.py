@@ -8,8 +8,9 @@ from coordinator.core import steps, sums
 from coordinator.core.family import Family
 from coordinator.core.state import State
 from coordinator.runtime.loop import Runtime
+from coordinator.runtime.quota_figures import by_use, current_quotas, quota_reading
 from coordinator.runtime.views import Kind, Ranking
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 from tallywire.series import Series, family_of, is_plain
 
 # Between which the streams get their turn.
@@ -86,6 +87,15 @@ class Shard:
             keys = [key for key in keys if word in key.casefold()]
         ranked = heapq.nsmallest(count, keys, key=lambda key: (-totals[key], key))
         return Ranking(len(totals), len(keys), [_reading(state, key, time) for key in ranked])
+
+    async def quotas(self, choice: Series, time: float, top: int) -> list[QuotaReading]:
+        """In no order. With a `top`, so many of the most used."""
+        readings = []
+        for number, quota in enumerate(current_quotas(self.runtime.core.state, time, choice), 1):
+            readings.append(quota_reading(quota))
+            if number % PAGE_COUNTERS == 0:
+                await asyncio.sleep(0)
+        return heapq.nsmallest(top, readings, key=by_use) if top else readings
 
     async def delete(self, name: str) -> None:
         await self.runtime.ask(steps.Delete(name))

@@ -75,9 +75,21 @@ def coordinator_app(queries: Queries, security: Security) -> web.Application:
             return _refusal(error)
         return web.json_response(text=json.dumps(json_fields(reading)) + "\n")
 
+    async def quotas(request: web.Request) -> web.Response:
+        try:
+            name = request.match_info.get("name", "")
+            labels, top = _choice(request, name or "any").labels, _count(request, "top")
+            if top is not None and top < 1:
+                raise UsageError(f"cannot give the top {top}; ask for 1 or more")
+            return await _list_of(await queries.readings.quotas(name, labels, top or 0))
+        except TallywireError as error:
+            return _refusal(error)
+
     app = make_app(security, lambda: metrics.scrape(queries), lambda: queries.fault)
     app.router.add_get("/v1/counters", every_counter)
     app.router.add_get("/v1/counters/", every_counter)
     app.router.add_get("/v1/counters/{name:.+}", one_counter)
+    app.router.add_get("/v1/quotas", quotas)
+    app.router.add_get("/v1/quotas/{name:.*}", quotas)
     add_page(app, queries)
     return app

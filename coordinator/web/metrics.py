@@ -60,6 +60,26 @@ def scrape(queries: Queries) -> Iterator[Family]:
         "Counters whose readings are only lower bounds.",
         unbounded,
     )
+    quotas: list[tuple[str, int]] = []
+
+    def limits() -> Iterator[tuple[str, int]]:
+        nonlocal left_out
+        for key, limit, used in queries.quota_figures():
+            if len(quotas) < queries.limits.max_metric_series:
+                quotas.append((key, used))
+                yield key, limit
+            else:
+                left_out += 1
+
+    yield ByCounter(
+        "tallywire_quota_limit", "gauge", "As a site last stated it.", limits(), "quota"
+    )
+    yield ByCounter("tallywire_quota_used", "gauge", "In the current window.", quotas, "quota")
+    yield CounterMetricFamily(
+        "tallywire_quota_unguaranteed_decisions",
+        "Decisions that were not guaranteed, as sites have told of them.",
+        queries.unguaranteed_decisions,
+    )
     yield GaugeMetricFamily(
         "tallywire_series_left_out", "Series beyond --max-metric-series, not shown here.", left_out
     )

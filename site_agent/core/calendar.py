@@ -51,6 +51,9 @@ class Calendar:
         self.next_end = min((span.end for span in self._open.values()), default=math.inf)
         return ended
 
+    def is_open(self, span: Span) -> bool:
+        return self._open.get(span.window_id) == span
+
     def span(self, window_id: str) -> Span:
         """The current one."""
         span = self._open.get(window_id)

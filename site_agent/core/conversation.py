@@ -38,6 +38,8 @@ class Conversation:
         incarnation = self._incarnation
         if incarnation.reporting or incarnation.unopened or self._closed:
             return True
+        if incarnation.claims.due and incarnation.claims.is_open:
+            return True
         return self.welcome is not None and bool(incarnation.unstarted or incarnation.ending)
 
     @property
@@ -56,10 +58,20 @@ class Conversation:
         """Whether the coordinator has yet to answer for some counter."""
         return bool(self._opening or self._incarnation.unopened or self._incarnation.unstarted)
 
+    @property
+    def is_ready_to_leave(self) -> bool:
+        """Allowances are returned first, so that a goodbye that is repeated has none to state."""
+        claims = self._incarnation.claims
+        return not (self.welcome is None or self.is_opening or (claims.is_open and claims.closing))
+
     def on_welcome(self, welcome: m.Welcome, has_series: bool) -> None:
         self.welcome = welcome
         if has_series:
             self.hand_in = HandIn(self._incarnation, welcome.generation)
+        if has_series and m.QUOTAS in welcome.features:
+            self._incarnation.claims.on_open()
+        else:
+            self._incarnation.claims.on_down()
 
     def take(self) -> list[m.Message]:
         incarnation = self._incarnation
@@ -70,6 +82,8 @@ class Conversation:
         incarnation.is_urgent = False
         if self.welcome is not None and (incarnation.ending or incarnation.unstarted):
             messages += self._take_series(self.welcome)
+        if incarnation.claims.due and incarnation.claims.is_open:
+            messages += incarnation.claims.take()
         if incarnation.ticket_runs:
             for counter in list(incarnation.reporting):
                 incarnation.reclaim(counter)
@@ -81,7 +95,8 @@ class Conversation:
 
     def make_checkpoints(self, of_plain_counters: bool = True) -> bool:
         """For the totals that have changed since they were told. Says whether there are any."""
-        incarnation, made = self._incarnation, False
+        incarnation = self._incarnation
+        made = incarnation.claims.make_checkpoints()
         incarnation.reclaim_all()
         for counter in self._by_id.values():
             half = counter.half
@@ -144,6 +159,7 @@ class Conversation:
         return not isinstance(message, m.Broadcast) or half.outbox[-1:] != waiting
 
     def end(self) -> None:
+        self._incarnation.claims.on_hang_up()
         for counter in self._by_id.values():
             self._incarnation.park(counter)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from site_agent.core.calendar import Calendar, Span
+from site_agent.core.claims import Claims
 from tallywire.errors import UsageError
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import name_fault
@@ -104,6 +105,7 @@ class Incarnation:
         self.leaving = has_ended  # Nothing may be counted any more.
         self.handed_in = False  # The coordinator has no more to hear of it, but for `refused`.
         self.calendar = Calendar()
+        self.claims = Claims()
         self.counters: dict[str, LocalCounter] = {}  # Those that take events, by key.
         self.closed: dict[LocalCounter, None] = {}  # Of ended windows, until they are stored.
         self.dropped = snapshot.dropped
@@ -136,7 +138,11 @@ class Incarnation:
 
     @property
     def is_empty(self) -> bool:
-        return not (self.counters or self.closed)
+        return not (self.counters or self.closed or self.claims.by_number)
+
+    @property
+    def has_urgent_news(self) -> bool:
+        return self.is_urgent or self.claims.is_urgent
 
     def every_counter(self) -> list[LocalCounter]:
         return [*self.closed, *self.counters.values()]
@@ -241,6 +247,7 @@ class Incarnation:
     def start_afresh(self, new_id: str) -> None:
         """Keeps only what the coordinator cannot have counted: the events since the last stream."""
         self.reclaim_all()
+        self.claims.on_forgotten()
         self._former_ids += (self.id,)
         self.id, self.previous_run, self.census = new_id, 0, (0, False)
         for counter in self.every_counter():

@@ -1,6 +1,7 @@
 """Keeps one incarnation connected to the coordinator, until it has handed in its totals."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
@@ -70,6 +71,7 @@ class Link:
         self._dropped_events: int | None = (
             0  # As of the last Welcome, and None once it has warned since.
         )
+        self._quota_faults: deque[str] = deque(maxlen=8)  # Those that it has warned of.
         self._now = 0.0
         self._effects = Effects()
 
@@ -102,6 +104,8 @@ class Link:
             self._warn_of_drops()
         if incarnation.refused and not self._warned_of_refusal:
             self._warn_of_refusal()
+        if incarnation.claims.by_number:
+            self._warn_of_quotas()
         return effects
 
     # Inputs.
@@ -176,6 +180,8 @@ class Link:
                 self._reconnect()  # An older coordinator could not be told to hang up.
         elif isinstance(message, m.Census):
             self.incarnation.census = (message.sites, message.incomplete)
+        elif isinstance(message, m.Grant | m.Recall):
+            self.incarnation.claims.receive(message, self._now)
         elif isinstance(message, m.Flush):
             stream.on_flush(message)
         elif isinstance(message, m.Stored):
@@ -223,10 +229,13 @@ class Link:
 
     def _on_status(self, status: m.Status) -> None:
         # Each of the two can only be too small, however long the messages took.
-        calendar = self.incarnation.calendar
+        calendar, claims = self.incarnation.calendar, self.incarnation.claims
+        if claims.desk is not None:
+            claims.desk.sites = status.sites
+        has_windows = calendar.is_used or bool(claims.desk and claims.desk.calendar.is_used)
         ahead, behind = status.ahead_ms / 1_000, status.time_ms / 1_000 - calendar.clock
         is_off = max(ahead, behind) > m.MAX_CLOCK_GAP_SECONDS
-        if is_off and calendar.is_used and not self._warned_of_clock:
+        if is_off and has_windows and not self._warned_of_clock:
             self._warned_of_clock = True
             gap = f"{ahead:.0f} seconds ahead of" if ahead > 0 else f"{behind:.0f} seconds behind"
             self._note(
@@ -242,6 +251,16 @@ class Link:
         counter, reason = next(iter(self.incarnation.refused.items()))
         text = f"the counter {describe_key(counter.name)!r}, whose total waits at this site"
         self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
+
+    def _warn_of_quotas(self) -> None:
+        claims = self.incarnation.claims
+        fault, claims.fault = claims.fault, None
+        if self.is_connected and not claims.is_open:
+            fault = "it is too old for quotas; upgrade it"
+        if fault and fault not in self._quota_faults:
+            self._quota_faults.append(fault)
+            text = f"deciding quotas by on_outage, without {self._settings.peer}"
+            self._note(WARNING, f"{text}: {printable(fault[:400])}")
 
     def _warn_of_drops(self) -> None:
         if self._dropped_events not in (None, self.incarnation.dropped_events):
@@ -313,6 +332,7 @@ class Link:
             self._note(WARNING, f"{complaint} (still counting, and trying again)")
         self._backoff.on_failure(self._now, self._now - self._dialed_at, self._patience.is_closing)
         self._enter(WAITING)
+        self.incarnation.claims.on_down()
 
     def _finish(self) -> None:
         self.incarnation.handed_in = True

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from site_agent.core.backoff import Backoff
+from site_agent.core.desk import Desk
 from site_agent.core.handover import Handover
 from site_agent.core.incarnation import MAX_COUNTERS, Incarnation, Snapshot
 from site_agent.core.link import Link
@@ -14,8 +15,8 @@ from tallywire.protocols.coins import Chance
 class SiteCore:
     """Decides all that a site does. The agent and both simulations run it.
 
-    Events go into `live`. `link` and `handover` each have a connection of their own, and are driven
-    by their `step`. After `leave` or `flush`, tick them.
+    Events go into `live`, and requests to `desk`. `link` and `handover` each have a connection of
+    their own, and are driven by their `step`. After `leave` or `flush`, tick them.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class SiteCore:
         self.chance = chance
         self.patience = Patience()
         self.live = Incarnation(snapshot, max_counters)
+        self.desk = self.live.claims.desk = Desk(lambda key: self.live.claims, max_counters)
         own, turns = self._backoffs = Backoff(chance), Backoff(chance, len(leftovers))
         self.link = Link(self.live, settings, chance, own, self.patience)
         self.handover = Handover(
@@ -38,11 +40,17 @@ class SiteCore:
             for left in leftovers
         )
 
+    def advance(self, clock: float) -> None:
+        """Tells it the time since the Unix epoch."""
+        self.live.advance(clock)
+        self.desk.advance(clock)
+
     def leave(self, now: float, patience_seconds: float = CLOSE_PATIENCE_SECONDS) -> None:
         """Starts to hand in the final counts. Nothing may be counted after it."""
         if self.live.leaving:
             return
         self.live.reclaim_all()
+        self.desk.close()
         self.live.leaving = True
         self.live.retry_refused()
         self.patience.begin(now, patience_seconds)

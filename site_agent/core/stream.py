@@ -13,6 +13,8 @@ from tallywire.protocols.coins import Chance
 
 LINGER_SECONDS = 0.05
 MAX_LINGER_SECONDS = m.CHECKPOINT_SECONDS
+# More would take so long to prepare that the coordinator might stop waiting for the Hello.
+OPENS_WITH_HELLO = 1_000
 PROGRESS_SECONDS = 3.0  # After which a frame that leaves anyway also tells the time.
 
 
@@ -61,6 +63,7 @@ class Stream:
             settings.lab_address,
             m.FEATURES if settings.timed else (),
             *incarnation.census,
+            incarnation.claims.has_closed_early,
         )
 
     @property
@@ -111,7 +114,7 @@ class Stream:
         if hand_in and (self._progress_at == -math.inf or incarnation.ending):
             return -math.inf
         if self.has_output:
-            is_urgent = self.prompted or incarnation.is_urgent or incarnation.leaving
+            is_urgent = self.prompted or incarnation.has_urgent_news or incarnation.leaving
             if is_urgent or not self._settings.timed or self._is_flush_asked():
                 return -math.inf
             return min(self._pace.next_frame_at, self._checkpoint_at)
@@ -123,6 +126,9 @@ class Stream:
 
     def take(self, now: float) -> list[m.Message]:
         incarnation, conversation = self._incarnation, self.conversation
+        if self._hello and len(incarnation.unopened) > OPENS_WITH_HELLO:
+            hello, self._hello = self._hello, None
+            return [hello]
         if now >= self._reopen_at:
             self._reopen_at = now + m.RETRY_REFUSED_SECONDS
             incarnation.retry_refused()
@@ -177,8 +183,7 @@ class Stream:
         return self._settings.timed and self.welcome is not None and not self._pace.awaits_receipt
 
     def _is_goodbye_due(self) -> bool:
-        ready = self._incarnation.leaving and self.welcome is not None
-        return ready and not self.conversation.is_opening
+        return self._incarnation.leaving and self.conversation.is_ready_to_leave
 
     def _is_flush_asked(self) -> bool:
         incarnation = self._incarnation

@@ -1,9 +1,11 @@
 """A site's metrics."""
 
+import itertools
 from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
+from site_agent.core.desk import PATHS
 from site_agent.runtime.agent import Agent
 from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 
@@ -13,6 +15,7 @@ def scrape(agent: Agent) -> Iterator[Family]:
     with shared as core:
         core.live.reclaim_all()
         totals = [(key, counter.half.total) for key, counter in core.live.counters.items()]
+        tallies = {name: list(tally) for name, tally in core.desk.tallies.items()}
         refusals, dropped = len(core.live.refused), core.live.dropped_events
         rejections, connected = dict(shared.rejected), core.link.is_connected
 
@@ -27,6 +30,14 @@ def scrape(agent: Agent) -> Iterator[Family]:
         "Events of ended windows that there was no room to keep for the coordinator.",
         dropped,
     )
+    decisions = CounterMetricFamily(
+        "tallywire_site_quota_decisions", "Requests to quotas.", labels=["quota", "result", "path"]
+    )
+    for name, tally in tallies.items():
+        kinds = itertools.product(("allowed", "refused"), PATHS)
+        for kind, number in zip(kinds, tally, strict=True):
+            decisions.add_metric([name, *kind], number)
+    yield decisions
     rejected = CounterMetricFamily(
         "tallywire_site_rejected", "Lines of input that were not counted.", labels=["reason"]
     )

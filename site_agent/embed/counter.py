@@ -1,8 +1,5 @@
 """Counter: what an application calls for each event."""
 
-import numbers
-import operator
-from decimal import Decimal
 from time import time
 from typing import Any, Self
 
@@ -10,6 +7,7 @@ from site_agent.embed.lifetime import AgentSlot
 from site_agent.runtime.tickets import Tickets
 from tallywire.labels import MAX_VALUE_BYTES, check_keys, label_value
 from tallywire.messages import MAX_TOTAL
+from tallywire.numerals import whole_amount
 from tallywire.series import describe_key, series_key, series_of
 
 _ONE = 1
@@ -108,20 +106,3 @@ def remember(
         if len(cache) >= slot.agent.options.max_counters:
             cache.clear()
         cache[asked] = handle
-
-
-def whole_amount(amount: Any) -> int:
-    if not isinstance(amount, numbers.Real | Decimal):
-        try:
-            amount = operator.index(amount)
-        except TypeError:
-            kind = type(amount).__name__
-            raise TypeError(f"cannot count a {kind}; give a whole number") from None
-    # A Decimal's NaN raises when it is compared.
-    is_nan = amount.is_nan() if isinstance(amount, Decimal) else amount != amount
-    if not is_nan and not 0 <= amount < MAX_TOTAL + 1:
-        fault = "a negative number of" if amount < 0 else "2^63 or more"
-        raise ValueError(f"cannot count {fault} events; give a whole number from 0")
-    if is_nan or amount != int(amount):
-        raise ValueError(f"cannot count {amount!r} events; give a whole number")
-    return int(amount)

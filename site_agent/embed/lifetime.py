@@ -64,6 +64,7 @@ class AgentSlot:
         old = self.agent
         new = _process.new_agent(dataclasses.replace(old.options, state_dir=None))
         new.deferred = deferred
+        new.shared.core.desk.sites = old.shared.core.desk.sites
         if old.shared.core.live.leaving:
             new.close()
         self.agent = new

@@ -3,13 +3,16 @@
 import dataclasses
 import numbers
 import threading
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
+from site_agent.core.decision import Decision, OnOutage
 from site_agent.core.incarnation import MAX_COUNTERS
 from site_agent.core.stream import LINGER_SECONDS
 from site_agent.embed.counter import Counter, WindowedCounter
 from site_agent.embed.lifetime import AgentSlot
+from site_agent.embed.quota import Quota, checked_terms, take_all, take_all_async
 from site_agent.runtime.agent import AgentOptions
 from tallywire.environment import site_arguments
 from tallywire.errors import UsageError
@@ -55,7 +58,7 @@ class Site:
         )
         self._max_counters = max_counters
         self._counters: dict[object, Counter] = {}
-        self._timezones: dict[tuple[str, str], str] = {}  # By name and window length.
+        self._timezones: dict[tuple[str, str, str], str] = {}  # By kind, name and window length.
         if state_dir is not None:
             # The folder may hold totals to hand in, whether or not there is ever an event.
             self._slot.start()
@@ -82,6 +85,31 @@ class Site:
         kind = Counter if window is None else WindowedCounter
         return self._counters.setdefault(asked, kind(self._slot, key))
 
+    def quota(
+        self,
+        name: str,
+        limit: int,
+        window: str | None = None,
+        timezone: str | None = None,
+        *,
+        on_outage: OnOutage = "deny",
+        timeout: float = 1.0,
+    ) -> Quota:
+        """Lets all sites together take up to `limit`, in each window or else for ever.
+
+        `on_outage` decides when the coordinator cannot be reached within `timeout` seconds and this
+        site's allowance is spent: "deny", "allow", or "local" for an even share of the limit.
+        """
+        key = self._key("quota", name, window, timezone)
+        return Quota(self._slot, checked_terms(key, limit, on_outage, timeout))
+
+    def take_all(self, quotas: Iterable[Quota], amount: int = 1) -> Decision:
+        """Takes `amount` from every one of the quotas, or from none."""
+        return take_all(self._slot, quotas, amount)
+
+    async def take_all_async(self, quotas: Iterable[Quota], amount: int = 1) -> Decision:
+        return await take_all_async(self._slot, quotas, amount)
+
     def flush(self, timeout: float = 2.0) -> bool:
         """Sends the exact totals now, and says whether the coordinator had them all in time."""
         if not isinstance(timeout, numbers.Real):
@@ -106,7 +134,7 @@ class Site:
             return name
         if len(self._timezones) >= self._max_counters:
             self._timezones.clear()
-        zone = self._timezones.setdefault((name, window.length), window.timezone)
+        zone = self._timezones.setdefault((kind, name, window.length), window.timezone)
         if zone != window.timezone:
             raise UsageError(
                 f"the windows of {window.length} of {name!r} follow the time zone {zone}, "

@@ -17,6 +17,7 @@ from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
 from site_agent.core.site import SiteCore
 from site_agent.core.steps import Steppable
 from site_agent.core.stream import LINGER_SECONDS, MAX_LINGER_SECONDS, LinkSettings
+from site_agent.runtime.gate import Gate
 from site_agent.runtime.job import Job
 from site_agent.runtime.link_thread import LinkThread
 from site_agent.runtime.saver import Saver
@@ -81,6 +82,7 @@ class Agent:
             options.max_counters,
         )
         self.shared = SharedCore(core)
+        self.gate = Gate(self.shared)
         self.saver = Saver(store, self.shared) if store else None
         self._links: dict[LinkThread, Job] = {}
         self._chores: list[Job] = []
@@ -191,6 +193,7 @@ class Agent:
     def adopt(self) -> None:
         """For the one process that carries on with a threadless agent, be it a forked child."""
         self.threadless = False
+        self.gate.adopt()
         self._resume()
 
     def abandon(self) -> int:

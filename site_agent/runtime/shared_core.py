@@ -9,10 +9,11 @@ could not leave any sooner. They count as one weight when the link comes for tha
 """
 
 import collections
+import contextlib
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from time import monotonic
 from typing import Any
 
@@ -41,8 +42,8 @@ class SharedCore:
         self.traffic = Traffic()
         self.positions: dict[str, str] = {}
         self.rejected = collections.Counter(dict.fromkeys(REJECT_REASONS, 0))
-        self._lock = threading.RLock()
-        self._changed = threading.Condition(self._lock)
+        self.lock = threading.RLock()
+        self._changed = threading.Condition(self.lock)
         self._waiters = 0
         self._warned: set[str] = set()
         self._wake_link: Callable[[], None] | None = None
@@ -52,39 +53,38 @@ class SharedCore:
         self.window_handles: dict[object, Any] = {}
         self._handles_end = 0.0
         # A signal handler or a finalizer may run while its own thread is in the middle of the
-        # core. Its events wait in the list until that thread is done.
-        self.is_interrupted: Callable[[], bool] = self._lock._is_owned  # type: ignore[attr-defined]
-        self._postponed: list[tuple[str, int]] = []
+        # core. What it asks waits in the list until that thread is done.
+        self.is_interrupted: Callable[[], bool] = self.lock._is_owned  # type: ignore[attr-defined]
+        self.postponed: collections.deque[Callable[[], None]] = collections.deque()
 
     def __enter__(self) -> SiteCore:
-        self._lock.acquire()
+        self.lock.acquire()
         return self.core
 
     def __exit__(self, *exception: object) -> None:
         try:
-            if self._wake_link:
-                self._announce_output()
+            self.announce()
         finally:
-            self._lock.release()
-        if self._postponed:
-            self._count_postponed()
+            self.lock.release()
+        if self.postponed:
+            self.catch_up()
 
     def count(self, name: str, amount: int, tickets: Tickets | None = None) -> None:
         """Counts an event that found no ticket, and refills `tickets`."""
         if self.is_interrupted():
-            self._postponed.append((name, amount))
+            self.postponed.append(lambda: self.count(name, amount))
             return
         try:
             # The bare lock, which no exception from a signal handler can leave locked.
-            with self._lock:
+            with self.lock:
                 self._count(name, amount, tickets)
         except RejectedError as error:
-            with self._lock:
+            with self.lock:
                 self.rejected[error.reason] += 1
             self._warn(error.reason, name)
         finally:
-            if self._postponed:
-                self._count_postponed()
+            if self.postponed:
+                self.catch_up()
 
     def count_all(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None
@@ -121,7 +121,7 @@ class SharedCore:
             effects = link.step(input, monotonic())
             self.traffic.record(effects.send)
             # What is urgent already has to wait for something else, which wakes the link.
-            if is_live and (effects.wants_news or not self._live.is_urgent):
+            if is_live and (effects.wants_news or not self._live.has_urgent_news):
                 self._wake_link, self._wants_news = wake, effects.wants_news
             if self._waiters:
                 self._changed.notify_all()
@@ -138,6 +138,32 @@ class SharedCore:
             finally:
                 self._waiters -= 1
 
+    def announce(self) -> None:
+        """Wakes whoever has something to do. Call it with the lock held."""
+        live, decided = self._live, self.core.desk.decided
+        if self._wake_link and (live.has_urgent_news or (self._wants_news and live.has_news)):
+            self._wake_link()
+            self._wake_link = None
+        while decided:
+            if wake := decided.pop().wake:
+                wake()
+
+    def when_free(self, action: Callable[[], None]) -> None:
+        """At once, unless a signal handler or a finalizer has cut into this thread's turn."""
+        if self.is_interrupted():
+            self.postponed.append(action)
+        else:
+            action()
+
+    def catch_up(self) -> None:
+        actions = []
+        # Other threads may be filling or emptying it too.
+        with contextlib.suppress(IndexError):
+            while not self.is_interrupted():
+                actions.append(self.postponed.popleft())
+        for action in actions:
+            action()
+
     def void_tickets(self) -> int:
         """Says how many were used. For a forked child, where the lock's owner may be gone."""
         return sum(run.tickets.withdraw() for run in self._live.ticket_runs.values())
@@ -145,7 +171,7 @@ class SharedCore:
     def _poll(self, condition: Callable[[SiteCore], object], until: float) -> bool:
         """A link that began before the patching has a real thread, and cannot wake a green one."""
         while True:
-            with self._lock:
+            with self.lock:
                 is_met = bool(condition(self.core))
             if is_met or monotonic() >= until:
                 return is_met
@@ -164,7 +190,7 @@ class SharedCore:
             # Only as many as are likely to be used, since they take memory.
             self._issue(counter, tickets, min(8 * (used + amount), MAX_TICKETS))
         if self._wake_link:
-            self._announce_output()
+            self.announce()
 
     def _issue(self, counter: LocalCounter, tickets: Tickets, wanted: int) -> None:
         half = counter.half
@@ -179,21 +205,10 @@ class SharedCore:
 
     def _tell_time(self) -> None:
         calendar = self._live.calendar
-        self._live.advance(time.time())
+        self.core.advance(time.time())
         if calendar.time >= self._handles_end:
             self.window_handles.clear()  # Or those of idle series would stay.
         self._handles_end = calendar.next_end
-
-    def _announce_output(self) -> None:
-        live = self._live
-        if self._wake_link and (live.is_urgent or (self._wants_news and live.has_news)):
-            self._wake_link()
-            self._wake_link = None
-
-    def _count_postponed(self) -> None:
-        if not self.is_interrupted():
-            for name, amount in _drained(self._postponed):
-                self.count(name, amount)
 
     def _warn(self, reason: str, name: str) -> None:
         if reason not in self._warned:
@@ -207,13 +222,3 @@ class SharedCore:
             }[reason]
             shown = name if reason == "bad_name" or is_plain(name) else describe_key(name)
             log.warning("not counting %r, and any like it from now on: %s", shown[:200], cause)
-
-
-def _drained(events: list[tuple[str, int]]) -> Iterable[tuple[str, int]]:
-    """Empties a list that other threads may be filling or emptying too."""
-    taken = []
-    try:
-        while True:
-            taken.append(events.pop())
-    except IndexError:
-        return taken

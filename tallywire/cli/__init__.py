@@ -17,6 +17,7 @@ COMMANDS = {
     "watch": "tallywire.cli.reading",
     "delete": "tallywire.cli.reading",
     "write-off": "tallywire.cli.reading",
+    "quotas": "tallywire.cli.quotas",
     "demo": "adversary.demo",
     "attack": "adversary.commands",
     "replay": "adversary.commands",

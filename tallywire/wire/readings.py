@@ -3,11 +3,12 @@
 from typing import Any
 
 from tallywire.labels import Labels
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 from tallywire.windows import moment
 from tallywire.wire.v1 import read_pb2
 
 _NUMBERS = ("counter", "estimate", "low", "high", "exact", "sites", "stale_sites", "lost_sites")
+_OF_A_QUOTA = ("quota", "limit", "used", "held", "refused", "unguaranteed")
 
 
 def place_to_wire(value: Any) -> dict[str, Any]:
@@ -42,3 +43,13 @@ def from_wire(message: read_pb2.Reading) -> Reading:
             message.stale_sites or message.lost_sites
         )  # An older coordinator.
     return Reading(**numbers, **place_from_wire(message))
+
+
+def quota_to_wire(reading: QuotaReading) -> read_pb2.QuotaReading:
+    numbers = {name: getattr(reading, name) for name in _OF_A_QUOTA}
+    return read_pb2.QuotaReading(**numbers, **place_to_wire(reading))
+
+
+def quota_from_wire(message: read_pb2.QuotaReading) -> QuotaReading:
+    numbers = {name: getattr(message, name) for name in _OF_A_QUOTA}
+    return QuotaReading(**numbers, **place_from_wire(message))

@@ -223,3 +223,57 @@ class DeleteSeriesRequest(_message.Message):
 class DeleteSeriesResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class QuotasRequest(_message.Message):
+    __slots__ = ("quota", "labels", "top")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    QUOTA_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    TOP_FIELD_NUMBER: _ClassVar[int]
+    quota: str
+    labels: _containers.ScalarMap[str, str]
+    top: int
+    def __init__(self, quota: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., top: _Optional[int] = ...) -> None: ...
+
+class QuotaReading(_message.Message):
+    __slots__ = ("quota", "labels", "window", "window_start", "window_end", "limit", "used", "held", "refused", "unguaranteed")
+    class LabelsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    QUOTA_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_START_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_END_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    USED_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_FIELD_NUMBER: _ClassVar[int]
+    UNGUARANTEED_FIELD_NUMBER: _ClassVar[int]
+    quota: str
+    labels: _containers.ScalarMap[str, str]
+    window: str
+    window_start: int
+    window_end: int
+    limit: int
+    used: int
+    held: int
+    refused: int
+    unguaranteed: int
+    def __init__(self, quota: _Optional[str] = ..., labels: _Optional[_Mapping[str, str]] = ..., window: _Optional[str] = ..., window_start: _Optional[int] = ..., window_end: _Optional[int] = ..., limit: _Optional[int] = ..., used: _Optional[int] = ..., held: _Optional[int] = ..., refused: _Optional[int] = ..., unguaranteed: _Optional[int] = ...) -> None: ...
+
+class QuotasResponse(_message.Message):
+    __slots__ = ("quotas",)
+    QUOTAS_FIELD_NUMBER: _ClassVar[int]
+    quotas: _containers.RepeatedCompositeFieldContainer[QuotaReading]
+    def __init__(self, quotas: _Optional[_Iterable[_Union[QuotaReading, _Mapping]]] = ...) -> None: ...

@@ -18,7 +18,7 @@ class LinkResponse(_message.Message):
     def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "start", "progress", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving", "flushed")
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "start", "progress", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving", "flushed", "claim")
     REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
     REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
     REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
@@ -36,6 +36,7 @@ class Up(_message.Message):
     RECEIPT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     MOVING_FIELD_NUMBER: _ClassVar[int]
     FLUSHED_FIELD_NUMBER: _ClassVar[int]
+    CLAIM_FIELD_NUMBER: _ClassVar[int]
     report_sample: ReportSample
     report_count: ReportCount
     report_total: ReportTotal
@@ -53,14 +54,17 @@ class Up(_message.Message):
     receipt_request: ReceiptRequest
     moving: Moving
     flushed: Flushed
-    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ..., flushed: _Optional[_Union[Flushed, _Mapping]] = ...) -> None: ...
+    claim: Claim
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ..., flushed: _Optional[_Union[Flushed, _Mapping]] = ..., claim: _Optional[_Union[Claim, _Mapping]] = ...) -> None: ...
 
 class Down(_message.Message):
-    __slots__ = ("count_request", "broadcast", "stored", "flush", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census", "status")
+    __slots__ = ("count_request", "broadcast", "stored", "flush", "grant", "recall", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census", "status")
     COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     BROADCAST_FIELD_NUMBER: _ClassVar[int]
     STORED_FIELD_NUMBER: _ClassVar[int]
     FLUSH_FIELD_NUMBER: _ClassVar[int]
+    GRANT_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
     WELCOME_FIELD_NUMBER: _ClassVar[int]
     OPENED_FIELD_NUMBER: _ClassVar[int]
     REFUSED_FIELD_NUMBER: _ClassVar[int]
@@ -76,6 +80,8 @@ class Down(_message.Message):
     broadcast: Broadcast
     stored: Stored
     flush: Flush
+    grant: Grant
+    recall: Recall
     welcome: Welcome
     opened: Opened
     refused: Refused
@@ -87,7 +93,7 @@ class Down(_message.Message):
     busy: Busy
     census: Census
     status: Status
-    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., stored: _Optional[_Union[Stored, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., stored: _Optional[_Union[Stored, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., recall: _Optional[_Union[Recall, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
 
 class ReportSample(_message.Message):
     __slots__ = ("counter_id", "extra", "exponent_change")
@@ -142,7 +148,7 @@ class DoublingNotify(_message.Message):
     def __init__(self, counter_id: _Optional[int] = ..., exponent: _Optional[int] = ...) -> None: ...
 
 class Hello(_message.Message):
-    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address", "features", "previous_sites", "previous_incomplete")
+    __slots__ = ("version", "incarnation", "name", "previous_run", "handover", "lab_address", "features", "previous_sites", "previous_incomplete", "has_closed_allowances")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
@@ -152,6 +158,7 @@ class Hello(_message.Message):
     FEATURES_FIELD_NUMBER: _ClassVar[int]
     PREVIOUS_SITES_FIELD_NUMBER: _ClassVar[int]
     PREVIOUS_INCOMPLETE_FIELD_NUMBER: _ClassVar[int]
+    HAS_CLOSED_ALLOWANCES_FIELD_NUMBER: _ClassVar[int]
     version: int
     incarnation: str
     name: str
@@ -161,7 +168,8 @@ class Hello(_message.Message):
     features: _containers.RepeatedScalarFieldContainer[str]
     previous_sites: int
     previous_incomplete: bool
-    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ..., previous_sites: _Optional[int] = ..., previous_incomplete: bool = ...) -> None: ...
+    has_closed_allowances: bool
+    def __init__(self, version: _Optional[int] = ..., incarnation: _Optional[str] = ..., name: _Optional[str] = ..., previous_run: _Optional[int] = ..., handover: bool = ..., lab_address: _Optional[str] = ..., features: _Optional[_Iterable[str]] = ..., previous_sites: _Optional[int] = ..., previous_incomplete: bool = ..., has_closed_allowances: bool = ...) -> None: ...
 
 class Welcome(_message.Message):
     __slots__ = ("run", "protocol", "epsilon", "p_grid", "features", "sites", "incomplete", "generation")
@@ -354,3 +362,71 @@ class Flush(_message.Message):
 class Flushed(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class Claim(_message.Message):
+    __slots__ = ("number", "series", "window_start", "limit", "needs", "wanted", "granted", "returned", "taken", "refunded", "charged", "refused", "unguaranteed", "recalls", "reserved", "will_reserve", "is_last")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_START_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    NEEDS_FIELD_NUMBER: _ClassVar[int]
+    WANTED_FIELD_NUMBER: _ClassVar[int]
+    GRANTED_FIELD_NUMBER: _ClassVar[int]
+    RETURNED_FIELD_NUMBER: _ClassVar[int]
+    TAKEN_FIELD_NUMBER: _ClassVar[int]
+    REFUNDED_FIELD_NUMBER: _ClassVar[int]
+    CHARGED_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_FIELD_NUMBER: _ClassVar[int]
+    UNGUARANTEED_FIELD_NUMBER: _ClassVar[int]
+    RECALLS_FIELD_NUMBER: _ClassVar[int]
+    RESERVED_FIELD_NUMBER: _ClassVar[int]
+    WILL_RESERVE_FIELD_NUMBER: _ClassVar[int]
+    IS_LAST_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    series: str
+    window_start: int
+    limit: int
+    needs: _containers.RepeatedScalarFieldContainer[int]
+    wanted: int
+    granted: int
+    returned: int
+    taken: int
+    refunded: int
+    charged: int
+    refused: int
+    unguaranteed: int
+    recalls: int
+    reserved: int
+    will_reserve: bool
+    is_last: bool
+    def __init__(self, number: _Optional[int] = ..., series: _Optional[str] = ..., window_start: _Optional[int] = ..., limit: _Optional[int] = ..., needs: _Optional[_Iterable[int]] = ..., wanted: _Optional[int] = ..., granted: _Optional[int] = ..., returned: _Optional[int] = ..., taken: _Optional[int] = ..., refunded: _Optional[int] = ..., charged: _Optional[int] = ..., refused: _Optional[int] = ..., unguaranteed: _Optional[int] = ..., recalls: _Optional[int] = ..., reserved: _Optional[int] = ..., will_reserve: bool = ..., is_last: bool = ...) -> None: ...
+
+class Grant(_message.Message):
+    __slots__ = ("number", "granted", "spent", "is_answer", "is_refusal", "may_keep", "is_unguaranteed", "sites", "fault", "is_last")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    GRANTED_FIELD_NUMBER: _ClassVar[int]
+    SPENT_FIELD_NUMBER: _ClassVar[int]
+    IS_ANSWER_FIELD_NUMBER: _ClassVar[int]
+    IS_REFUSAL_FIELD_NUMBER: _ClassVar[int]
+    MAY_KEEP_FIELD_NUMBER: _ClassVar[int]
+    IS_UNGUARANTEED_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    IS_LAST_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    granted: int
+    spent: int
+    is_answer: bool
+    is_refusal: bool
+    may_keep: bool
+    is_unguaranteed: bool
+    sites: int
+    fault: str
+    is_last: bool
+    def __init__(self, number: _Optional[int] = ..., granted: _Optional[int] = ..., spent: _Optional[int] = ..., is_answer: bool = ..., is_refusal: bool = ..., may_keep: bool = ..., is_unguaranteed: bool = ..., sites: _Optional[int] = ..., fault: _Optional[str] = ..., is_last: bool = ...) -> None: ...
+
+class Recall(_message.Message):
+    __slots__ = ("number",)
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    def __init__(self, number: _Optional[int] = ...) -> None: ...

@@ -30,7 +30,9 @@ async def one_site(store=None, **limits):
 def test_a_crowd_of_exact_reads_costs_two_collections_and_one_too_many_is_refused():
     async def scenario():
         _, queries, stream = await one_site()
-        crowd = asyncio.gather(*(queries.readings.get(EVENTS, True) for _ in range(MAX_WAITING_CALLS)))
+        crowd = asyncio.gather(
+            *(queries.readings.get(EVENTS, True) for _ in range(MAX_WAITING_CALLS))
+        )
         await asyncio.sleep(0)
         with pytest.raises(LimitError, match="limit of 1000 exact reads and deletions"):
             await queries.readings.get(EVENTS, exact=True)
