@@ -60,7 +60,13 @@ class SqliteStore:
         if not is_repeat and await self._job_ends(timeout_seconds):
             self._job, self._saving = _on_a_thread(work), saving
             is_repeat = True
-        if not (is_repeat and self._job and await self._job_ends(deadline - clock())):
+        rows = self._tables.folder.rows_written
+        while is_repeat and not await self._job_ends(deadline - clock()):
+            # A large save that is getting on is no fault, so its time starts again.
+            if rows == (rows := self._tables.folder.rows_written):
+                break
+            deadline = clock() + timeout_seconds
+        if not (is_repeat and self._job and self._job.done()):
             raise StoreUnavailableError(
                 f"the state folder {folder} has not answered for {timeout_seconds:g} seconds; "
                 "check its disk"

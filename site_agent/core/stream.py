@@ -96,6 +96,7 @@ class Stream:
 
     def on_receipt(self, now: float) -> None:
         self._pace.on_receipt(now)
+        self.watchdog.on_receipt(now)
         self.conversation.on_receipt()
         incarnation = self._incarnation
         if not incarnation.refused:

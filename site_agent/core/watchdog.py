@@ -26,6 +26,10 @@ class Watchdog:
     def on_asked(self, now: float) -> None:
         self.heartbeat_at = now + HEARTBEAT_SECONDS
 
+    def on_receipt(self, now: float) -> None:
+        """A site cannot ask again while it waits, and a long wait must not pass for sleep."""
+        self.heartbeat_at = max(self.heartbeat_at, now)
+
     def on_heard(self) -> None:
         self.give_up_at = math.inf
 

@@ -102,6 +102,11 @@ class StateFolder:
             os.close(self._lock)
             raise
 
+    @property
+    def rows_written(self) -> int:
+        """Any thread may ask, also during a transaction."""
+        return self._db.total_changes
+
     @contextmanager
     def reading(self) -> Iterator[sqlite3.Connection]:
         try:
