@@ -1,5 +1,7 @@
 """Compares an unknown file with the table's bookmarks, to give `identity` its facts."""
 
+from dataclasses import replace
+
 from site_agent.sources.tail import names
 from site_agent.sources.tail.bookmark import (
     FINGERPRINT_BYTES,
@@ -64,22 +66,14 @@ class Comparison:
             if not original.is_deleted() or self._end < bookmark.offset:
                 return None
             shared = bookmark.offset
-        return self._describe(
-            bookmark,
-            _whereabouts(other, original),
-            shared,
-            self._end > end,
-            shared > bookmark.offset,
+        return replace(
+            self._describe(bookmark, _whereabouts(other, original), shared),
+            is_longer=self._end > end,
+            is_shorter=self._end < end,
+            shares_unread=shared > bookmark.offset,
         )
 
-    def _describe(
-        self,
-        bookmark: Bookmark,
-        original: Original,
-        shared: int,
-        is_longer: bool = False,
-        shares_unread: bool = False,
-    ) -> Likeness:
+    def _describe(self, bookmark: Bookmark, original: Original, shared: int) -> Likeness:
         shared_bytes = max(0, shared - self._hole)
         kin = self._entry.kin(bookmark)
         if original is not Original.GONE and self._file.is_deleted():
@@ -91,8 +85,6 @@ class Comparison:
             Content.of(self._text[:shared_bytes]),
             shared_bytes,
             reaches_bookmark=self._end >= bookmark.offset,
-            is_longer=is_longer,
-            shares_unread=shares_unread,
         )
 
     def _checked_prefix(self, bookmark: Bookmark) -> int | None:

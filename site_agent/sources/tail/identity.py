@@ -70,6 +70,7 @@ class Likeness:
     shared_bytes: int
     reaches_bookmark: bool
     is_longer: bool = False  # It has lines that the original lacks.
+    is_shorter: bool = False  # It lacks lines that the original has.
     shares_unread: bool = False  # The original has lines of both that are still to be counted.
 
 
@@ -98,20 +99,16 @@ def _closeness(file: Newcomer, like: Likeness) -> tuple[int, ...]:
     """Orders the bookmarks that a file resembles, by each of these in turn."""
     bookmark = like.bookmark
     same_inode = like.reaches_bookmark and file.inode == bookmark.inode
-    same_time = file.modified_ns == bookmark.read_ns
     needs_heir = like.original is Original.GONE and like.reaches_bookmark
     # Where lines repeat, the furthest bookmark is no likelier than the latest.
     repeats = like.content is Content.REPETITIVE
     return (
-        same_inode and same_time,
+        same_inode and file.modified_ns == bookmark.read_ns,
         like.kin,
-        like.content is Content.DISTINCTIVE,
         0 if repeats else max(bookmark.offset, bookmark.hole + like.shared_bytes),
         same_inode,
         needs_heir if repeats else like.original is Original.IN_PLACE,
         folder_of(file.real_path) == folder_of(bookmark.real_path),
-        same_time,
-        bookmark.known_ns,
     )
 
 
@@ -133,7 +130,9 @@ def _is_vouched_for(file: Newcomer, like: Likeness) -> bool:
     if like.reaches_bookmark and file.modified_ns == bookmark.read_ns:
         return True
     if like.kin is Kin.SAME:
-        return not bookmark.superseded
+        # A copy that takes the log's name is not shorter than the log, but a fresh log may be.
+        is_fresh = like.is_shorter and like.content is Content.REPETITIVE
+        return not bookmark.superseded and not is_fresh
     if like.reaches_bookmark and file.inode == bookmark.inode:
         return True
     if like.kin is Kin.BACKUP or (like.reaches_bookmark and like.content is Content.SHORT):

@@ -99,20 +99,15 @@ class Table:
 
     def give_up(self, entries: Iterable[Entry], now: float) -> None:
         """Ends the search for these entries' files."""
-        for log, lost in by_log(entries).items():
-            others = [other for other in self.of_log(log) if other.file]
-            # What they held must not be taken for a rotation that was missed.
-            counted_ns = max((e.bookmark.read_ns for e in lost if e.bookmark.offset), default=0)
-            for other in others:
-                if other.stamp and other.bookmark.known_ns < counted_ns <= other.bookmark.read_ns:
-                    self.update(other, replace(other.bookmark, known_ns=counted_ns))
-            for entry in lost:
-                if entry.is_kept and (entry.bookmark.offset or not others):
-                    del self.lost[entry]
-                    self._missing[entry] = None
-                    self.update(entry, replace(entry.bookmark, missing_since=now))
-                else:
-                    self.remove(entry)
+        for entry in entries:
+            bookmark = entry.bookmark
+            # An empty file's bookmark only dates its log's rotations, as any other file's does.
+            if entry.is_kept and (bookmark.offset or not self._has_file(bookmark.real_path)):
+                del self.lost[entry]
+                self._missing[entry] = None
+                self.update(entry, replace(bookmark, missing_since=now))
+            else:
+                self.remove(entry)
 
     def expire(self, now: float) -> int:
         """Forgets the bookmarks that are past either bound, and says how many."""
@@ -172,6 +167,9 @@ class Table:
         traits += [trait for log in logs for trait in (("log", folder + log), ("name", log))]
         return self._latest(traits)
 
+    def _has_file(self, real_path: str) -> bool:
+        return any(entry.file for entry in self._index.get(("log", real_path), ()))
+
     def _latest(self, traits: Iterable[Hashable]) -> list[Entry]:
         found: dict[Entry, None] = {}
         for trait in traits:
@@ -186,13 +184,6 @@ class Table:
                 del self._index[trait]
         for trait in new:
             self._index.setdefault(trait, {})[entry] = None
-
-
-def by_log(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
-    logs: dict[str, list[Entry]] = {}
-    for entry in entries:
-        logs.setdefault(entry.bookmark.real_path, []).append(entry)
-    return logs
 
 
 def _indexed(b: Bookmark) -> tuple[object, ...]:

@@ -12,6 +12,7 @@ import pytest
 from site_agent.sources.tail import followed
 from tests.site_agent.sources.tail.logs import Log
 
+SEEDS = range(int(os.environ.get("FUZZ_EXAMPLES", 25)))
 HEADERS = [b"", b"# time,request\n", b"".join(b"# field %d\n" % n for n in range(150))]
 
 
@@ -175,7 +176,7 @@ STEPS = [
 
 
 @pytest.mark.parametrize("pattern", ["app.log", "app.log*", "*"])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("FUZZ_EXAMPLES", 25))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_each_line_counts_once(tmp_path, sink, monkeypatch, pattern, seed):
     rng = random.Random(seed)
     history = History(tmp_path, sink, pattern, rng, monkeypatch)
@@ -189,3 +190,33 @@ def test_each_line_counts_once(tmp_path, sink, monkeypatch, pattern, seed):
         history.log.check()
     finally:
         history.log.stop()
+
+
+@pytest.mark.parametrize("pattern", ["app.log", "app.log*"])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_identical_lines_count_once_through_renames(log, sink, pattern, seed):
+    """Content tells nothing here, so names, inodes and times must."""
+    rng = random.Random(seed)
+    rotate = rng.choice([log.rename, log.rename_and_compress])
+    log.written["same"] = 0
+
+    def write():
+        lines = rng.choice([3, 4, 60])
+        log.append(b"request same was served\n" * lines)
+        log.written["same"] += lines
+
+    def look():
+        """For long enough that no rotated file still waits in case it is a copy."""
+        log.poll()
+        log.let_time_pass(seconds=10)
+        log.check()
+
+    def restart():
+        log.start(pattern)
+        look()
+
+    log.start(pattern)
+    write()
+    for step in look, *rng.choices([write, write, rotate, look, restart], k=30), look:
+        print(step.__name__)
+        step()

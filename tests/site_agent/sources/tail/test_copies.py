@@ -198,6 +198,28 @@ def test_slow_copy_over_the_log_is_waited_for(log):
     check_for_good(log)
 
 
+def test_slow_move_of_a_large_log_is_waited_for(log):
+    begin(log, 9000, "*")
+    text = log.path.read_bytes()
+    for start in range(0, len(text), 70_000):
+        log.append(text[start : start + 70_000], "monday")
+        log.check()
+        log.let_time_pass(seconds=60)
+    log.path.unlink()
+    check_for_good(log, "*")
+
+
+def test_longer_download_that_stalls_beside_the_log_gives_only_its_new_lines(log):
+    begin(log, 100, "*")
+    run("cp", log.path, log.folder / "app.log.part")
+    log.write(5, "app.log.part")
+    log.poll()
+    log.let_time_pass(seconds=60)
+    log.check()
+    (log.folder / "app.log.part").replace(log.path)
+    check_for_good(log, "*")
+
+
 @running_or_down
 def test_link_that_is_repointed_and_back(log, down):
     link = log.folder / "current"

@@ -19,10 +19,10 @@ class Host:
         self.logs.mkdir()
         self.log = self.logs / "app.log"
         self._counter = folder.name
-        self._numbers = itertools.count()
+        self.numbers = itertools.count()
 
     def text(self, lines):
-        return "".join(f"{self._counter} 1 #{next(self._numbers)}\n" for _ in range(lines)).encode()
+        return "".join(f"{self._counter} 1 #{next(self.numbers)}\n" for _ in range(lines)).encode()
 
     def write(self, lines, path=None):
         with (path or self.log).open("ab") as file:
@@ -51,7 +51,13 @@ def host(processes, common_coordinator, tmp_path):
     return Host(processes, common_coordinator, tmp_path)
 
 
-def test_log_that_rsync_copies_over_again_and_again(host):
+@pytest.fixture(params=["different", "identical"])
+def lines(request, host):
+    if request.param == "identical":
+        host.numbers = itertools.repeat(0)
+
+
+def test_log_that_rsync_copies_over_again_and_again(host, lines):
     host.start()
     for times in range(1, 5):
         host.write(100, host.folder / "app.log")
@@ -60,7 +66,7 @@ def test_log_that_rsync_copies_over_again_and_again(host):
     host.stop_at(400)
 
 
-def test_restart_before_the_folder_is_mounted(host):
+def test_restart_before_the_folder_is_mounted(host, lines):
     host.start()
     host.write(100)
     host.stop_at(100)
@@ -71,7 +77,7 @@ def test_restart_before_the_folder_is_mounted(host):
     host.stop_at(110)
 
 
-def test_copytruncate_into_an_olddir_that_the_glob_covers(host):
+def test_copytruncate_into_an_olddir_that_the_glob_covers(host, lines):
     (host.logs / "old").mkdir()
     host.start("**/app.log*")
     host.write(100)
@@ -80,7 +86,7 @@ def test_copytruncate_into_an_olddir_that_the_glob_covers(host):
     host.stop_at(100)
 
 
-def test_writer_without_append_mode_and_two_copytruncates_while_down(host):
+def test_writer_without_append_mode_and_two_copytruncates_while_down(host, lines):
     with host.log.open("wb", buffering=0) as writer:
         host.start()
         writer.write(host.text(100))
