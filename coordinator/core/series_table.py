@@ -38,6 +38,7 @@ class SeriesTable:
         self.windowed_series = 0
         self.window_counters = 0
         self.dropped_events = 0  # Those that came for a window that is no longer kept.
+        self.closed_events = 0  # Those of the windows that have left memory.
         self.steady_time = math.inf
         self.limits = limits
         self._counters = counters
@@ -133,6 +134,7 @@ class SeriesTable:
         self.window_counters -= len(counters)
         for key, counter in counters.items():
             self._counters.remove(counter)
+            self.closed_events += counter.books.known
             family.carried[key] += counter.books.known if period.is_whole else 0
         period.counters = {}
         if period.is_whole:

@@ -1,6 +1,7 @@
 """The figures of a core's series, for the metrics and the page."""
 
-from collections.abc import Iterator
+import asyncio
+from collections.abc import Iterator, Mapping
 
 from coordinator.core import sums
 from coordinator.core.counter import GlobalCounter
@@ -8,6 +9,36 @@ from coordinator.core.family import Family
 from coordinator.core.state import State
 from coordinator.runtime.views import CounterFigures
 from tallywire.series import is_plain
+
+# Between which the streams get their turn.
+PAGE_COUNTERS = 2_000
+
+
+class EventsSinceStart:
+    """What to compare the traffic with, which also counts from start-up."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._restored = {c.generation: c.estimate for c in state.counters.by_name.values()}
+        self._restored_in_windows = sum(c.estimate for c in self._window_counters())
+
+    async def total(self, truths: Mapping[tuple[str, int], int]) -> int:
+        """`truths` replace the estimates of counters, by name and generation."""
+        # All at one moment, so that a window that closes meanwhile counts once.
+        lasting, windowed = list(self._state.counters.by_name.values()), self._window_counters()
+        events = self._state.series.closed_events - self._restored_in_windows
+        for start in range(0, max(len(lasting), len(windowed)), PAGE_COUNTERS):
+            page = slice(start, start + PAGE_COUNTERS)
+            events += sum(counter.estimate for counter in windowed[page])
+            for counter in lasting[page]:
+                events += truths.get((counter.name, counter.generation)) or counter.estimate
+                events -= self._restored.get(counter.generation, 0)
+            await asyncio.sleep(0)
+        return max(0, events)
+
+    def _window_counters(self) -> list[GlobalCounter]:
+        periods = [p for family in self._state.series.windowed for p in family.periods.values()]
+        return [counter for period in periods for counter in period.counters.values()]
 
 
 def figures_of(state: State, counter: GlobalCounter, bounded: bool | None = None) -> CounterFigures:

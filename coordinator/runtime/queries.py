@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import dataclasses
 import heapq
-from collections.abc import AsyncGenerator, AsyncIterator, Collection, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping
 
 from prometheus_client import Metric
 
 from coordinator.core import steps
 from coordinator.runtime.choice import Choice
-from coordinator.runtime.figures import all_figures, figures_of, lost_sites
+from coordinator.runtime.figures import EventsSinceStart, all_figures, figures_of, lost_sites
 from coordinator.runtime.loop import ANY_STEP, HEALTH, Runtime, clock
 from coordinator.runtime.quota_figures import current_quotas
 from coordinator.runtime.readings import Readings
@@ -37,6 +37,7 @@ class Queries:
         self._state = state = runtime.core.state
         self.settings = state.settings
         self.traffic = runtime.traffic
+        self.events = EventsSinceStart(state)
         self.true_counts: dict[str, int] = {}  # What an adversary supplied, the newest name last.
         self._counters = state.counters.by_name
         self._watchers = 0
@@ -44,10 +45,6 @@ class Queries:
         self.readings = Readings([Shard(runtime)], state.limits.keep_windows)
 
     # Readings.
-
-    def reading(self, name: str) -> Reading | None:
-        counter = self._counters.get(name)
-        return self._state.reading(counter) if counter else None
 
     async def watch(self, choice: Choice) -> AsyncGenerator[Reading, None]:
         """Each reading is taken when it is asked for, so nothing queues up for a slow watcher."""
@@ -76,11 +73,6 @@ class Queries:
         await self.readings.delete(choice)
 
     # Figures.
-
-    @property
-    def names(self) -> Collection[str]:
-        """Use it up before the next `await`."""
-        return self._counters.keys()
 
     def figures(self, name: str) -> CounterFigures | None:
         counter = self._counters.get(name)

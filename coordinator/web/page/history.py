@@ -1,5 +1,6 @@
 """The recent readings of the counters that someone is looking at, or attacking."""
 
+import secrets
 from collections import OrderedDict, deque
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ class Trace:
 
     def __init__(self, generation: int = 0) -> None:
         self.generation = generation
+        # A browser may ask another coordinator next, whose points do not continue these.
+        self.id = secrets.token_hex(8)
         self.points: deque[Point] = deque(maxlen=MAX_POINTS)
         self._sampled_ms = 0
         self._supplied: int | None = None
@@ -58,7 +61,7 @@ class Trace:
 
 
 class History:
-    """Traces by counter name. The one that was asked for longest ago makes room."""
+    """Traces by series' key. The one that was asked for longest ago makes room."""
 
     def __init__(self) -> None:
         self.traces: OrderedDict[str, Trace] = OrderedDict()

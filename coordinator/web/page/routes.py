@@ -10,7 +10,8 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from coordinator.runtime.queries import Queries
-from coordinator.web.page.state import PageState
+from coordinator.web.page.state import PageState, Question
+from tallywire.errors import TallywireError
 
 SAMPLE_SECONDS = 0.2
 
@@ -40,13 +41,25 @@ def add_page(app: web.Application, queries: Queries) -> None:
             since_ms = int(query.get("since_ms", 0))
         except ValueError:
             raise web.HTTPBadRequest(text="since_ms must be a whole number\n") from None
-        described = state.describe(query.get("counter", ""), query.get("search", ""), since_ms)
+        question = Question(
+            name=query.get("counter", ""),
+            labels=query.getall("label", []),
+            window=query.get("window", ""),
+            is_wanted=bool(query.get("counter")) and "by_default" not in query,
+            search=query.get("search", ""),
+            trace_id=query.get("trace_id", ""),
+            since_ms=since_ms,
+        )
+        try:
+            described = await state.describe(question)
+        except TallywireError as error:
+            raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
         return web.json_response(described, headers=_HEADERS)
 
     async def keep_sampling() -> None:
         while True:
             await asyncio.sleep(SAMPLE_SECONDS)
-            state.sample()
+            await state.sample()
 
     async def sampling(app: web.Application) -> AsyncIterator[None]:
         task = asyncio.create_task(keep_sampling())

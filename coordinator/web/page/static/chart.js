@@ -1,4 +1,4 @@
-// Draws the two charts. A point is { ms, estimate, low, high, truth }, and truth may be null.
+// Draws the charts. A point is { ms, estimate, low, high, truth }, and truth may be null.
 
 import { fine, signedPercent, timeOfDay, whole } from "./format.js";
 
@@ -12,7 +12,7 @@ export const isBeyond = (point) => point.truth < point.low || point.truth > poin
 
 /** An empty chart with its axes, on which points are then drawn. */
 class Plot {
-  constructor(svg, { from, to, left }, [bottom, top], ticks) {
+  constructor(svg, { from, to, left }, [bottom, top], ticks, timeLabels = clockLabels) {
     const { width, height } = svg.getBoundingClientRect();
     const [right, floor] = [width - MARGIN.right, height - MARGIN.bottom];
     this.svg = svg;
@@ -26,9 +26,10 @@ class Plot {
       this.path("grid", `M${left} ${this.y(value)}H${right}`);
       this.add("text", { x: left - 8, y: this.y(value) + 4, "text-anchor": "end" }, label);
     }
-    for (const ms of timeTicks(from, to, (right - left) / TIME_LABEL_PIXELS)) {
-      if (this.x(ms) > width - 26) continue;
-      this.add("text", { x: this.x(ms), y: height - 5, "text-anchor": "middle" }, timeOfDay(ms));
+    for (const [ms, label] of timeLabels(from, to, right - left)) {
+      const half = (DIGIT_PIXELS * label.length) / 2;
+      if (this.x(ms) > width - half + 2 || this.x(ms) < half) continue;
+      this.add("text", { x: this.x(ms), y: height - 5, "text-anchor": "middle" }, label);
     }
   }
 
@@ -70,12 +71,12 @@ class Plot {
   }
 }
 
-function timeTicks(from, to, most) {
-  const least = (to - from) / 1000 / Math.max(most, 1);
+function clockLabels(from, to, pixels) {
+  const least = (to - from) / 1000 / Math.max(pixels / TIME_LABEL_PIXELS, 1);
   const seconds = TIME_STEPS_SECONDS.find((step) => step >= least) ?? 86400 * Math.ceil(least / 86400);
   const first = Math.ceil(from / 1000 / seconds);
   const length = Math.floor(to / 1000 / seconds) - first + 1;
-  return Array.from({ length }, (_, index) => (first + index) * seconds * 1000);
+  return Array.from({ length }, (_, index) => (first + index) * seconds * 1000).map((ms) => [ms, timeOfDay(ms)]);
 }
 
 /** Round values from at most `low` to at least `high`, each with its label. */
@@ -101,11 +102,13 @@ function errorTicks(epsilon, [bottom, top]) {
   return values.map((value) => [value, signedPercent(value)]);
 }
 
+const marginFor = (ticks) => 12 + DIGIT_PIXELS * Math.max(6, ...ticks.map(([, label]) => label.length));
+
 /** Draws both charts on one time axis, and returns the point under `pointerX`, if there is one. */
 export function drawCharts({ totals, errors }, points, epsilon, pointerX) {
   const values = points.flatMap((point) => [point.low, point.high, point.truth ?? point.low]);
   const ticks = totalTicks(Math.min(...values), Math.max(...values));
-  const left = 12 + DIGIT_PIXELS * Math.max(6, ...ticks.map(([, label]) => label.length));
+  const left = marginFor(ticks);
   const time = { from: Math.min(points[0].ms, points.at(-1).ms - 1000), to: points.at(-1).ms, left };
 
   const upper = new Plot(totals, time, [ticks[0][0], ticks.at(-1)[0]], ticks);
@@ -124,6 +127,33 @@ export function drawCharts({ totals, errors }, points, epsilon, pointerX) {
     lower.line("estimate", points, errorOf);
     lower.line("beyond", points, (point) => (isBeyond(point) ? errorOf(point) : null));
     lower.cursor(pointed);
+  }
+  return pointed;
+}
+
+/** Draws a bar for each window, and returns the one under `pointerX`, if there is one. */
+export function drawBars(svg, bars, nameOf, pointerX) {
+  const ticks = totalTicks(0, Math.max(1, ...bars.map((bar) => Number(bar.total))));
+  const time = { from: bars[0].start_ms, to: bars.at(-1).end_ms, left: marginFor(ticks) };
+  const labels = (from, to, pixels) => {
+    const all = bars.map((bar) => [(bar.start_ms + bar.end_ms) / 2, nameOf(bar.start_ms)]);
+    const needed = DIGIT_PIXELS * Math.max(...all.map(([, label]) => label.length)) + 16;
+    const every = Math.ceil((needed * bars.length) / Math.max(pixels, 1));
+    return all.filter((_, index) => (bars.length - 1 - index) % every === Math.floor(every / 2));
+  };
+  // With room above the highest bar for its mark.
+  const plot = new Plot(svg, time, [0, 1.06 * ticks.at(-1)[0]], ticks, labels);
+  const ms = pointerX === null ? NaN : plot.msAt(pointerX);
+  const pointed = bars.find((bar) => bar.start_ms <= ms && ms < bar.end_ms);
+  for (const bar of bars) {
+    const [start, end] = [plot.x(bar.start_ms), plot.x(bar.end_ms)];
+    const [middle, half] = [(start + end) / 2, Math.min(0.38 * (end - start), 24)];
+    // Any total at all stays visible, and so does the mark of an empty window that is unfinished.
+    const top = Math.min(plot.y(Number(bar.total)), plot.floor - (bar.final && bar.total === "0" ? 0 : 2));
+    const kinds = ["window", !bar.final && "unfinished", !bar.bounded && "unbounded", bar === pointed && "pointed"];
+    plot.path(kinds.filter(Boolean).join(" "), `M${middle - half} ${plot.floor}V${top}h${2 * half}V${plot.floor}Z`);
+    const size = Math.min(half, 4);
+    if (!bar.bounded) plot.path("more", `M${middle - size} ${top - 3}h${2 * size}l${-size} -6Z`);
   }
   return pointed;
 }

@@ -1,8 +1,10 @@
-// The card of the chosen counter: its figures, and its history.
+// The card of the chosen series or sum: its figures, and its history.
 
 import { drawCharts, errorOf, isBeyond } from "./chart.js";
-import { byId, setNote, setText } from "./dom.js";
+import { byId, setNote, setRows, setText } from "./dom.js";
 import { percent, plural, signedPercent, timeOfDay, whole } from "./format.js";
+import { queryOf } from "./series.js";
+import { showWindows } from "./windows.js";
 
 // The chart stops this long after the last change, so that a finished run keeps its width.
 const IDLE_MS = 3000;
@@ -12,37 +14,50 @@ let points = [];
 let shown = null;
 let pointerX = null;
 
-/** The time from which the points of the counter of that name are still needed. */
-export function neededSince(name) {
-  return shown?.chosen.name === name ? points.at(-1).ms : 0;
-}
+/** Tells the coordinator which points need not be sent again. */
+export const pointsHeld = () => (shown ? { trace_id: shown.chosen.trace_id, since_ms: points.at(-1).ms } : {});
 
-/** Returns false if the points do not continue those that it has, and all must be fetched. */
-export function showChosen(state, sinceMs) {
+export function showChosen(state) {
   const { chosen } = state;
   byId("chosen").hidden = !chosen;
-  const fresh = chosen?.points.map(([ms, estimate, low, high, truth]) => ({ ms, estimate, low, high, truth }));
-  if (!chosen || (sinceMs && (chosen.generation !== shown?.chosen.generation || !fresh.length))) {
-    shown = null;
-    return !chosen;
-  }
-  points = [...points.filter(({ ms }) => ms >= chosen.first_ms && ms < sinceMs), ...fresh];
-  shown = state;
+  const continues = chosen && chosen.trace_id === shown?.chosen.trace_id;
+  shown = chosen && state;
+  if (!chosen) return;
+  const fresh = chosen.points.map(([ms, estimate, low, high, truth]) => ({ ms, estimate, low, high, truth }));
+  points = [...points.filter(({ ms }) => continues && ms >= chosen.first_ms && ms < fresh[0].ms), ...fresh];
+  showTitle(chosen);
   showFigures(chosen);
   showAttack(state);
+  showWindows(chosen);
   draw();
-  return true;
+}
+
+/** The name leads to the sum of all its series, and a label to the sum of those that have it. */
+function showTitle(chosen) {
+  const { name, window, labels = {} } = chosen;
+  setText(byId("name"), name);
+  if (chosen.labels) byId("name").href = `#${queryOf({ name, window })}`;
+  else byId("name").removeAttribute("href");
+  setRows(byId("labels"), "label-row", Object.entries(labels), (row, [key, value]) => {
+    setText(row.firstChild, `${key}=${value}`);
+    row.firstChild.href = `#${queryOf({ name, window, labels: { [key]: value } })}`;
+  });
+  const sum = chosen.labels ? "Sum of the series with these labels" : "Sum of all its series";
+  const scope = [chosen.is_sum && sum, window && `${chosen.is_sum ? "in" : "In"} this window of ${window}`];
+  setNote(byId("scope"), scope.filter(Boolean).join(", "));
 }
 
 function showFigures(chosen) {
-  setText(byId("name"), chosen.name);
   setText(byId("estimate"), whole(chosen.estimate));
   byId("estimate").classList.toggle("long", chosen.estimate.length > 10);
   const band = `Band: ${whole(chosen.low)} to ${whole(chosen.high)}`;
   const range = chosen.bounded ? band : `At least ${whole(chosen.low)}`;
   setText(byId("range"), chosen.exact ? "Exact" : range);
-  setText(byId("probability"), chosen.step === 1 ? "1" : `1 in ${whole(chosen.step)}`);
-  setText(byId("rounds"), whole(chosen.rounds));
+  byId("figures").hidden = !chosen.step;
+  if (chosen.step) {
+    setText(byId("probability"), chosen.step === 1 ? "1" : `1 in ${whole(chosen.step)}`);
+    setText(byId("rounds"), whole(chosen.rounds));
+  }
   const missing = ["stale", "lost"]
     .filter((kind) => chosen[`${kind}_sites`])
     .map((kind) => plural(chosen[`${kind}_sites`], `${kind} site`))

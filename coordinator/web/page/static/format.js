@@ -17,6 +17,25 @@ export const signedPercent = (share) => SIGNED.format(share).replace("-", "−")
 export const timeOfDay = (ms) => TIME.format(ms);
 export const plural = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 
+/** Two ways to name a window by its start. Days, weeks and months are those of its own time zone. */
+export function windowNames(length, timezone) {
+  const format = (options) => new Intl.DateTimeFormat("en-GB", options).format;
+  const day = { day: "numeric", month: "short" };
+  if (!["1d", "1w", "1mo"].includes(length)) {
+    const time = { hour: "2-digit", minute: "2-digit", second: length.endsWith("s") ? "2-digit" : undefined };
+    const full = format({ ...day, ...time });
+    return { brief: length.endsWith("h") ? full : format(time), full };
+  }
+  const date = length === "1mo" ? { month: "short", year: "numeric" } : day;
+  try {
+    const brief = format({ ...date, timeZone: timezone });
+    return { brief, full: (ms) => `${brief(ms)} (${timezone})` };
+  } catch {
+    // The browser does not know the zone, so it gives the moment in its own.
+    return { brief: format(date), full: format({ dateStyle: "medium", timeStyle: "short" }) };
+  }
+}
+
 export function duration(seconds) {
   if (seconds < 120) return `${seconds} s`;
   return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;

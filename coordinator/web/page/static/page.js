@@ -1,30 +1,37 @@
 // Polls the coordinator, and says so when that fails.
 
-import { neededSince, showChosen } from "./chosen.js";
+import { pointsHeld, showChosen } from "./chosen.js";
 import { byId, setNote, setText } from "./dom.js";
 import { percent, timeOfDay } from "./format.js";
 import { showCost, showCounters, showSites } from "./panels.js";
+import { pairsOf, queryOf } from "./series.js";
 
 const POLL_MS = 400;
 const MAX_POLL_MS = 3000;
 const TIMEOUT_MS = 5000;
-const TYPING_MS = 80;
+const TYPING_MS = 150;
+// More chooses no series, and could make the request too long to be answered.
+const MAX_CHOICE_LENGTH = 5000;
 
 let timer;
 let latestPoll = 0;
 let lastHeard = null;
-let shownName = null;
+let shown = null;
 
-const wantedName = () => new URLSearchParams(location.hash.slice(1)).get("counter") ?? "";
+function wantedChoice() {
+  const given = [...new URLSearchParams(location.hash.slice(1))];
+  const choice = new URLSearchParams(given.filter(([key]) => ["counter", "label", "window"].includes(key)));
+  return choice.get("counter") ? new URLSearchParams(String(choice).slice(0, MAX_CHOICE_LENGTH)) : null;
+}
 
 function pollIn(ms) {
   clearTimeout(timer);
   timer = setTimeout(poll, ms);
 }
 
-async function fetchState(query) {
+async function fetchState(choice, query) {
   // Built from the origin, as fetch refuses an address that holds a password.
-  const url = new URL(`page/state?${new URLSearchParams(query)}`, location.origin + location.pathname);
+  const url = new URL(`page/state?${choice}&${new URLSearchParams(query)}`, location.origin + location.pathname);
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   if (!response.ok) throw Object.assign(new Error(response.statusText), { status: response.status });
   return response.json();
@@ -34,33 +41,34 @@ async function poll() {
   if (document.hidden) return;
   const number = ++latestPoll;
   const started = performance.now();
-  // A longer name is no counter's, and could make the request too long to be answered.
-  const counter = wantedName().slice(0, 201);
-  const since = neededSince(counter || shownName);
-  const outcome = await fetchState({ counter, search: byId("search").value, since_ms: since }).catch((error) => error);
+  const wanted = wantedChoice();
+  // The page stays with the series that it chose, even if another becomes the busiest.
+  const choice = wanted ?? (shown ? `${queryOf(shown)}&by_default` : "");
+  const outcome = await fetchState(choice, { search: byId("search").value, ...pointsHeld() }).catch((error) => error);
   if (number !== latestPoll) return;
 
   // A coordinator that is slow to answer is asked less often.
   pollIn(Math.min(MAX_POLL_MS, Math.max(POLL_MS, 10 * (performance.now() - started))));
   if (outcome instanceof Error) showLost(outcome);
-  else show(outcome, counter, since);
+  else show(outcome, wanted);
 }
 
-function show(state, counter, since) {
+function show(state, wanted) {
   lastHeard = Date.now();
-  shownName = state.chosen?.name;
-  document.title = shownName ? `${shownName} · Tallywire` : "Tallywire";
+  shown = state.chosen;
+  document.title = shown ? `${[shown.name, ...pairsOf(shown)].join(" ")} · Tallywire` : "Tallywire";
   document.body.classList.remove("lost");
   document.querySelector("main").hidden = false;
   setNote(byId("link"), "Live", "good");
   setNote(byId("notice"), state.fault ? `The coordinator ${state.fault}. See its log.` : "");
   setText(byId("settings"), `${state.protocol}, ε = ${percent(state.epsilon)}`);
   byId("nothing").hidden = Boolean(state.chosen);
-  setText(byId("nothing-title"), counter ? `No counter is named “${counter}”` : "No counters yet");
+  setText(byId("nothing-title"), wanted ? `Nothing to show for “${wanted.get("counter")}”` : "No counters yet");
+  setNote(byId("problem"), state.problem ?? "");
   showCounters(state);
   showSites(state);
   showCost(state);
-  if (!showChosen(state, since)) pollIn(0);
+  showChosen(state);
 }
 
 function showLost({ status }) {

@@ -1,7 +1,8 @@
-// The lists of counters and sites, and the table of costs.
+// The lists of series and sites, and the table of costs.
 
 import { byId, setBar, setNote, setRows, setText } from "./dom.js";
 import { cell, duration, plural, short, whole } from "./format.js";
+import { pairsOf, queryOf } from "./series.js";
 
 function setName(row, name) {
   const element = row.querySelector(".name");
@@ -12,15 +13,19 @@ function setName(row, name) {
 export function showCounters({ counters, chosen }) {
   const { total, matching, listed } = counters;
   setText(byId("counter-count"), matching === total ? whole(total) : `${whole(matching)} of ${whole(total)}`);
-  setRows(byId("counter-list"), "counter-row", listed, (row, { name, estimate }) => {
+  setRows(byId("counter-list"), "counter-row", listed, (row, series) => {
     const link = row.querySelector("a");
-    link.href = `#${new URLSearchParams({ counter: name })}`;
-    link.setAttribute("aria-current", name === chosen?.name);
-    setName(row, name);
-    setText(row.querySelector(".amount"), short(estimate));
+    link.href = `#${queryOf(series)}`;
+    link.setAttribute("aria-current", Boolean(chosen) && queryOf(series) === queryOf(chosen));
+    setName(row, series.name);
+    row.querySelector(".amount").dataset.window = series.window ? ` / ${series.window}` : "";
+    const labels = row.querySelector(".labels");
+    setNote(labels, series.is_sum ? "sum of all its series" : pairsOf(series).join("  "));
+    labels.title = labels.textContent;
+    setText(row.querySelector(".amount"), short(series.estimate));
   });
-  const more = matching - listed.length;
-  const none = total && !matching ? "No name contains that." : "";
+  const more = matching - listed.filter((series) => !series.is_sum).length;
+  const none = total && !matching ? "No name or label contains that." : "";
   setNote(byId("more-counters"), more ? `${whole(more)} more: search to find them.` : none);
 }
 

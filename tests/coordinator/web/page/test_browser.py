@@ -3,12 +3,13 @@
 import json
 import re
 import signal
+import time
 
 import pytest
 from playwright.sync_api import expect
 
 from adversary.local_cluster import LocalCluster
-from coordinator.web.page.state import MAX_LISTED_COUNTERS
+from coordinator.web.page.state import MAX_BARS, MAX_LISTED_COUNTERS
 from tallywire import Client, Site
 from tallywire.protocols.settings import Settings
 from tests.support.faults import fed_site, request, visit
@@ -118,7 +119,8 @@ def test_page_shows_an_attack_on_a_desk_and_a_phone_in_light_and_dark(open_page,
 def test_page_follows_a_counter_from_its_first_event_to_its_deletion(open_page, processes):
     coordinator = processes.coordinator()
     page = open_page(f"{coordinator.http}/#counter=orders")
-    expect(page.locator("#nothing")).to_contain_text("No counter is named “orders”")
+    expect(page.locator("#nothing")).to_contain_text("Nothing to show for “orders”")
+    expect(page.locator("#problem")).to_contain_text("no counter 'orders'")
     with Site(coordinator.address) as site, Client(coordinator.address) as client:
         for total in ("3", "6"):
             site.counter("orders").inc(3)
@@ -141,9 +143,9 @@ def test_hostile_names_stay_text(open_page, processes):
         page = open_page(coordinator.http)
         names = page.locator("#counter-list .name")
         expect(names).to_have_count(len(HOSTILE_NAMES))
-        assert names.all_text_contents() == sorted(HOSTILE_NAMES)
+        assert names.all_text_contents() == HOSTILE_NAMES[::-1]
         for amount, name in enumerate(HOSTILE_NAMES, 1):
-            names.nth(sorted(HOSTILE_NAMES).index(name)).click()
+            names.nth(len(HOSTILE_NAMES) - amount).click()
             expect(page.locator("#estimate")).to_have_text(str(amount))
             assert page.locator("#name").text_content() == name
         expect(page.locator("#site-list .name")).to_have_text(HOSTILE_NAMES[:1])
@@ -185,8 +187,111 @@ def test_10_000_counters_are_searchable_and_do_not_reach_the_browser(open_page, 
     expect(search).to_be_focused()
     page.get_by_role("link", name="route.9876").click()
     expect(page.locator("#estimate")).to_have_text("9,877")
+    search.fill("route.1")
+    expect(page.locator("#counter-count")).to_have_text("1,111 of 10,000")
+    assert page.locator("#counter-list .name").all_text_contents()[:2] == ["route.1", "route.1999"]
     search.fill("no such")
-    expect(page.locator("#more-counters")).to_have_text("No name contains that.")
+    expect(page.locator("#more-counters")).to_have_text("No name or label contains that.")
+
+
+def test_series_are_ranked_filtered_and_summed_and_their_labels_stay_text(open_page, processes):
+    coordinator = processes.coordinator()
+    with Site(coordinator.address) as site:
+        requests = site.counter("requests")
+        for amount, value in enumerate(HOSTILE_NAMES, 1):
+            requests.labels(tenant=value, route="/a").inc(amount)
+        requests.labels(tenant=HOSTILE_NAMES[0], route="/b").inc(100)
+        site.counter("logins").labels(route="/b").inc(50)
+        coordinator.wait_for_total(136, "requests")
+        page = open_page(coordinator.http)
+        rows, estimate = page.locator("#counter-list a"), page.locator("#estimate")
+        amounts, scope = page.locator("#counter-list .amount"), page.locator("#scope")
+        expect(amounts).to_have_text(["100", "50", *"87654321"])
+        expect(estimate).to_have_text("100")
+        expect(page.locator("#site-list .amount")).to_have_text("100")
+        for amount, value in enumerate(HOSTILE_NAMES, 1):
+            rows.nth(10 - amount).click()
+            expect(estimate).to_have_text(str(amount))
+            assert page.locator("#labels a").all_text_contents() == ["route=/a", f"tenant={value}"]
+            expect(rows.nth(10 - amount)).to_have_attribute("aria-current", "true")
+        expect(scope).to_be_hidden()
+        expect(page.locator("main img, main script")).to_have_count(0)
+
+        page.locator("#labels a").first.click()
+        expect(estimate).to_have_text("36")
+        expect(scope).to_have_text("Sum of the series with these labels")
+        expect(page.locator("#figures")).to_be_hidden()
+        page.locator("#name").click()
+        expect(estimate).to_have_text("136")
+        expect(scope).to_have_text("Sum of all its series")
+
+        for words, found in (("route=/b", ["100", "50"]), ("REQ route=/b", ["100"])):
+            page.get_by_role("searchbox").fill(words)
+            expect(amounts).to_have_text(found)
+        page.get_by_role("searchbox").fill("requests")
+        expect(amounts).to_have_text(["136", "100", *"87654321"])
+        expect(page.locator("#more-counters")).to_be_hidden()
+
+        for choice, cause in (("label=tenat=a", "its labels are"), ("window=soon", "is no window")):
+            page.goto(f"{coordinator.http}/#counter=requests&{choice}")
+            expect(page.locator("#problem")).to_contain_text(cause)
+
+
+def test_longest_series_fits_a_phone_and_has_the_days_of_its_time_zone(open_page, processes):
+    coordinator = processes.coordinator("--keep-windows=3")
+    labels = {key * 40: "計" * 40 for key in "abcdefgh"}
+    with Site(coordinator.address) as site:
+        site.counter("計" * 66, "1mo", "Asia/Tokyo").labels(**labels).inc(7)
+        page = open_page(coordinator.http, phone=True)
+        page.locator("#counter-list a").tap()
+        page.reload()
+        expect(page.locator("#labels a")).to_have_count(8)
+        expect(page.locator("#bars .window")).to_have_count(4)
+        # In UTC that month starts on the last day of the one before.
+        month = time.strftime("%b", time.gmtime(time.time() + 9 * 3600))
+        expect(page.locator("#window-moment")).to_have_text(
+            re.compile(rf"{month}t? \d+ \(Asia/Tokyo\): 7, unfinished")
+        )
+        assert_fits_its_screen(page)
+        for scheme in ("light", "dark"):
+            page.emulate_media(color_scheme=scheme)
+            assert page.evaluate(LOWEST_CONTRAST) >= 4.5
+
+
+@pytest.mark.slow
+def test_past_windows_are_bars_and_those_in_doubt_are_marked(open_page, processes):
+    coordinator = processes.coordinator()
+    other = fed_site(processes, coordinator)
+    coordinator.wait_until_sure()
+    with Site(coordinator.address) as site:
+        for amount in (10, 40):
+            site.counter("hits", window="2s").labels(tenant="acme").inc(amount)
+            time.sleep(2.05 - time.time() % 2)  # Into the next window.
+        page = open_page(f"{coordinator.http}/#counter=hits&label=tenant=acme")
+        bars = page.locator("#bars")
+        expect(bars).to_have_attribute("aria-label", re.compile(r": 10; [^;]*: 40; "))
+        expect(page.locator("#estimate")).to_have_text("0")
+        expect(page.locator("#bars .window")).to_have_count(MAX_BARS)
+        expect(page.locator("#bars .window").last).to_have_class("window unfinished")
+        heights = page.locator("#bars .window:not(.unfinished)").evaluate_all(
+            "bars => bars.map(bar => bar.getBBox().height).filter(Boolean)"
+        )
+        assert heights == pytest.approx([heights[0], 4 * heights[0]], rel=0.01)
+        bars.hover(position={"x": 56, "y": 50})
+        expect(page.locator("#bars .window").first).to_have_class(re.compile("pointed"))
+
+        # Its events still count for the comparison when the series has left memory.
+        expect(page.locator("#counter-count")).to_have_text("0")
+        page.reload()
+        expect(page.locator("#comparison .messages").last).to_have_text("50")
+
+        other.signal(signal.SIGSTOP)
+        coordinator.reading("hits", exact=True)
+        expect(page.locator("#bars .window").last).to_have_class("window unfinished unbounded")
+        expect(page.locator("#bars .more").last).to_be_visible()
+        expect(bars).to_have_attribute("aria-label", re.compile(r"at least 0, unfinished$"))
+        other.signal(signal.SIGCONT)
+        expect(page.locator("#bars .window").last).to_have_class("window unfinished")
 
 
 def test_stale_site_is_named_and_casts_doubt_on_the_band_until_it_returns(open_page, processes):
