@@ -69,3 +69,25 @@ groups:
           severity: warning
         annotations:
           summary: "The coordinator has no room for counters of {{ $labels.instance }}. Delete some, or raise --max-counters."
+
+      - alert: TallywireEventsDropped
+        expr: increase(tallywire_dropped_events_total[30m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: Events came for windows that the coordinator no longer keeps, and are in no total. Check the sites' clocks, or raise --keep-windows.
+
+      - alert: TallywireSiteEventsDropped
+        expr: increase(tallywire_site_dropped_events_total[30m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} dropped events of ended windows, which it had no room to keep for the coordinator."
+
+      - alert: TallywireSeriesLeftOut
+        expr: tallywire_series_left_out > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Series left out of the metrics: {{ $value }}. They are counted, but sums in Prometheus miss them. Use fewer label values, or raise --max-metric-series."

@@ -157,3 +157,43 @@ tests:
               summary: "Counters that can only be read as at least their value: 3. Bring the missing sites back, or accept the loss with tallywire write-off."
       - {alertname: TallywireCountersUnbounded, eval_time: 119m, exp_alerts: *unbounded}
       - {alertname: TallywireCountersUnbounded, eval_time: 120m}
+
+  - name: dropped events are reported for half an hour, at either end
+    interval: 1m
+    input_series:
+      - series: tallywire_dropped_events_total{instance="a"}
+        values: 0x4 9x40
+      - series: tallywire_site_dropped_events_total{instance="b"}
+        values: 0x4 9x40
+    alert_rule_test:
+      - {alertname: TallywireEventsDropped, eval_time: 4m}
+      - {alertname: TallywireSiteEventsDropped, eval_time: 4m}
+      - alertname: TallywireEventsDropped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: Events came for windows that the coordinator no longer keeps, and are in no total. Check the sites' clocks, or raise --keep-windows.
+      - alertname: TallywireSiteEventsDropped
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: b dropped events of ended windows, which it had no room to keep for the coordinator.
+      - {alertname: TallywireEventsDropped, eval_time: 36m}
+      - {alertname: TallywireSiteEventsDropped, eval_time: 36m}
+
+  - name: series that stay left out are reported, and a brief peak is not
+    interval: 1m
+    input_series:
+      - series: tallywire_series_left_out{instance="a"}
+        values: 7 7 0 4x6 0
+    alert_rule_test:
+      - {alertname: TallywireSeriesLeftOut, eval_time: 1m}
+      - alertname: TallywireSeriesLeftOut
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: "Series left out of the metrics: 4. They are counted, but sums in Prometheus miss them. Use fewer label values, or raise --max-metric-series."
+      - {alertname: TallywireSeriesLeftOut, eval_time: 10m}

@@ -3,25 +3,20 @@
 import json
 import math
 import re
-import shutil
 import subprocess
 from pathlib import Path
 
-import pytest
 import yaml
 
+from tallywire import Site
 from tallywire.messages import PROTOCOL_MESSAGES
 from tallywire.wire.codec import KINDS
 from tests.deploy.prometheus_api import query, value
-from tests.support.processes import ROOT, eventually, free_address
+from tests.deploy.prometheus_server import ALERTS, CONFIGURATION, needs_prometheus, start_prometheus
+from tests.support.processes import ROOT, eventually
 
-pytestmark = pytest.mark.skipif(
-    not (shutil.which("prometheus") and shutil.which("promtool")),
-    reason="needs prometheus and promtool (Debian package prometheus)",
-)
+pytestmark = needs_prometheus
 
-CONFIGURATION = ROOT / "deploy/prometheus/prometheus.yml"
-ALERTS = ROOT / "deploy/prometheus/alerts.yml"
 CASES = Path(__file__).with_name("alerts_test.yml")
 DASHBOARD = json.loads((ROOT / "deploy/grafana/dashboard.json").read_text())
 QUERIES = [target["expr"] for panel in DASHBOARD["panels"] for target in panel["targets"]]
@@ -53,21 +48,6 @@ def test_dashboard_counts_the_message_types_that_a_run_counts():
     assert set(lists.pop().split("|")) == {KINDS[plain].name for plain in PROTOCOL_MESSAGES}
 
 
-def start_prometheus(processes, folder, coordinator, site):
-    """The shipped configuration, with these two processes as its targets."""
-    configuration = yaml.safe_load(CONFIGURATION.read_text())
-    configuration["global"] = {"scrape_interval": "250ms", "evaluation_interval": "250ms"}
-    configuration["rule_files"] = [str(ALERTS)]
-    for job, target in zip(configuration["scrape_configs"], (coordinator, site), strict=True):
-        job.pop("dns_sd_configs", None)
-        job["static_configs"] = [{"targets": [target.http.removeprefix("http://")]}]
-    (folder / "prometheus.yml").write_text(yaml.safe_dump(configuration))
-    address = free_address()
-    flags = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
-    processes.start(["prometheus", *flags, f"--web.listen-address={address}"])
-    return f"http://{address}"
-
-
 def test_dashboard_and_alerts_find_their_series_in_a_real_prometheus(processes, tmp_path):
     coordinator = processes.coordinator()
     flags = ["--http", "127.0.0.1:0", "--stdin", "--match", r"(?P<weight>\S+)"]
@@ -80,14 +60,16 @@ def test_dashboard_and_alerts_find_their_series_in_a_real_prometheus(processes, 
     def gives_numbers(text):
         # Each exact read is a collection, without which the quantiles have nothing to go on.
         coordinator.reading(exact=True)
+        windowed.counter("events", window="1s").labels(tenant="acme").inc()
         series = query(url, text.replace("$counter", "events").replace("$__rate_interval", "1m"))
         return series and all(math.isfinite(number) for _, number in series)
 
-    for text in QUERIES:
-        eventually(lambda text=text: gives_numbers(text), what=text)
+    with Site(coordinator.address) as windowed:
+        for text in QUERIES:
+            eventually(lambda text=text: gives_numbers(text), what=text)
     variable = DASHBOARD["templating"]["list"][1]["query"]
     metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable).groups()
-    assert [labels[label] for labels, _ in query(url, metric)] == ["events"]
+    assert {labels[label] for labels, _ in query(url, metric)} == {"events"}
 
     for rule in RULES:
         for selector in re.findall(r"(?:up\b|tallywire_\w+)(?:\{.*?\})?", rule["expr"]):
