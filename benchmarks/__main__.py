@@ -6,7 +6,17 @@ import time
 
 import click
 
-NAMES = ("messages", "versus_redis", "sites", "scaling", "latency", "inc", "sources", "tricks")
+NAMES = (
+    "messages",
+    "versus_redis",
+    "sites",
+    "scaling",
+    "latency",
+    "inc",
+    "sources",
+    "tricks",
+    "checkpoints",
+)
 
 
 @click.command(help=__doc__)

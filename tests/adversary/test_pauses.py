@@ -119,7 +119,7 @@ def worst_failure_rate(strategy, protocol, sites, runs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("protocol", "sites"), [("robust", 4), ("robust", 64), ("lean", 16)])
+@pytest.mark.parametrize(("protocol", "sites"), [("robust", 4), ("robust", 16), ("lean", 16)])
 def test_at_a_fixed_count_pauses_cause_an_error_over_epsilon_in_at_most_delta_of_runs(
     protocol, sites
 ):

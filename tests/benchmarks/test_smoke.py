@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from benchmarks import latency, scaling, shapes, sites, versus_redis
+from benchmarks import checkpoints, latency, scaling, shapes, sites, versus_redis
 from benchmarks.handling import Handling
 from benchmarks.race import Result
 from benchmarks.tcp import crossed
@@ -89,6 +89,12 @@ def test_latency_runs(monkeypatch, capsys):
     monkeypatch.setattr(latency, "PROTOCOLS", ["robust"])
     latency.main(processes=1, seconds=0.1, events=3)
     assert verdicts(capsys) == 1
+
+
+@pytest.mark.slow
+def test_checkpoints_runs(capsys):
+    checkpoints.main(sites=2, time_scale=0.001)
+    assert verdicts(capsys) == 2
 
 
 def test_bytes_are_counted_both_ways_and_only_to_the_server():

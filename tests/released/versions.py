@@ -72,13 +72,14 @@ class Version:
     def site(self, processes, address, *flags, through=TALLYWIRE):
         """`tallywire site`, with lines of the form that FedSite writes."""
         lines = ["--match", r"(?P<name>\S+) (?P<weight>\d+)", "--counter", "{name}"]
-        return self._fed(processes, [*through, "site", "--coordinator", address, *lines, *flags])
+        return self.start(processes, *through, "site", "--coordinator", address, *lines, *flags)
 
     def embedded_site(self, processes, address, *state_dir):
-        return self._fed(processes, [SCRIPTS / "embedded_site.py", address, *state_dir])
+        return self.start(processes, SCRIPTS / "embedded_site.py", address, *state_dir)
 
-    def _fed(self, processes, command):
-        return processes.start(self._python(command), FedSite, env=self._env, stdin=subprocess.PIPE)
+    def start(self, processes, *command, **options):
+        options |= {"env": self._env, "stdin": subprocess.PIPE}
+        return processes.start(self._python(command), FedSite, **options)
 
     def check_imports(self):
         """Today's code is installed too, and a mix-up would compare it with itself."""
