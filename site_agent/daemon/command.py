@@ -65,6 +65,7 @@ agent_options = bundle(
     help="Take StatsD counters on HOST:PORT (UDP), tcp://HOST:PORT, unix:PATH or unixstream:PATH.",
 )
 @option("--statsd-split", metavar="TAG", multiple=True, help="Add this tag's value to the name.")
+@option("--statsd-label", metavar="TAG", multiple=True, help="Keep this tag as a label.")
 @option(
     "--tail",
     metavar="FILE",
@@ -81,6 +82,14 @@ agent_options = bundle(
 @option(
     "--match", metavar="REGEX", help="Count only these lines. A group `weight` gives the amount."
 )
+@option(
+    "--label",
+    metavar="KEY=TEMPLATE",
+    multiple=True,
+    help="A label for lines, with {group} filled in. One without a group is for StatsD too.",
+)
+@option("--window", metavar="W", help="Start from zero in each window: 30s, 5m, 1h, 1d, 1w or 1mo.")
+@option("--timezone", metavar="ZONE", help="Whose days, weeks and months.  [default: UTC]")
 def site(
     options: AgentOptions, http: Address | None, lab_listen: Address | None, **inputs: Any
 ) -> None:
@@ -94,4 +103,8 @@ def site(
         log.warning("this site has nothing to count; add --statsd, --tail or --stdin")
     elif was_given("counter") and not (inputs["tail"] or inputs["stdin"]):
         log.warning("--counter has no effect here: it names the lines of --tail and --stdin")
+    elif not sources and (inputs["window"] or inputs["label"]):
+        log.warning("--window and --label have no effect without --statsd, --tail or --stdin")
+    if inputs["window"] and inputs["from_start"]:
+        log.warning("with --from-start, old lines count in the window in which they are read")
     service.run(agent, sources, http, lab_listen)

@@ -13,6 +13,7 @@ from site_agent.runtime.agent import Agent
 from site_agent.runtime.shared_core import SharedCore
 from tallywire.protocols.base import SiteHalf
 from tallywire.protocols.coins import COIN_KINDS
+from tallywire.series import is_plain
 from tallywire.serving.rpc import SERVER_OPTIONS, bind, denial, service_handler
 from tallywire.wire.address import Address
 from tallywire.wire.security import Right, Security
@@ -95,6 +96,8 @@ class _Lab:
 def _counter(shared: SharedCore, name: str) -> LocalCounter:
     if shared.core.live.leaving:
         raise RejectedError("closed")
+    if not is_plain(name):
+        raise RejectedError("bad_name")
     counter = shared.core.live.counter(name)
     shared.core.live.reclaim(counter)
     return counter

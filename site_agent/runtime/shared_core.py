@@ -24,7 +24,7 @@ from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
 from tallywire.green import has_green_threads
 from tallywire.messages import MAX_TOTAL
-from tallywire.series import describe_key, is_plain
+from tallywire.series import describe_key, is_plain, name_of
 from tallywire.wire.traffic import Traffic
 
 log = logging.getLogger("tallywire.site")
@@ -220,5 +220,5 @@ class SharedCore:
                 "bad_name": "a name must be printable text of up to 200 bytes",
                 "closed": "the site is closed",
             }[reason]
-            shown = name if reason == "bad_name" or is_plain(name) else describe_key(name)
+            shown = name_of(name) if reason == "bad_name" or is_plain(name) else describe_key(name)
             log.warning("not counting %r, and any like it from now on: %s", shown[:200], cause)

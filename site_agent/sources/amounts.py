@@ -5,10 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from operator import itemgetter
 
 from site_agent.sources.base import Sink
 from site_agent.sources.notices import Notice
+from tallywire.series import describe_key, is_plain
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +52,10 @@ def why_no_amount(text: str) -> Notice:
     return Notice.NEGATIVE if is_negative else Notice.NOT_A_NUMBER
 
 
+def _shown(key: str) -> str:
+    return key if is_plain(key) else describe_key(key)
+
+
 # A function where the example takes a search to find, since only the first is ever shown.
 Example = str | Callable[[], str]
 
@@ -58,7 +64,7 @@ Example = str | Callable[[], str]
 class Batch:
     """What one burst of packets or one chunk of a file came to."""
 
-    # A counter's name, the amount on one line, and the number of such lines.
+    # A series' key, the amount on one line, and the number of such lines.
     entries: list[tuple[str, int, int]] = field(default_factory=list)
     rejected: Counter[str] = field(default_factory=Counter)
     unmatched: int = 0
@@ -92,7 +98,7 @@ class Tally:
         for name, amount, lines in batch.entries:
             sums[name] = sums.get(name, 0) + amount * lines
         if "\ufffd" in "".join(sums):
-            self._tell(Notice.NOT_UTF8, lambda: next(name for name in sums if "\ufffd" in name))
+            self._tell(Notice.NOT_UTF8, lambda: _shown(next(k for k in sums if "\ufffd" in k)))
         rejected = batch.rejected.copy()
         if (sums or positions) and (refused := self._count(sums, positions)):
             for name, amount, lines in sorted(e for e in batch.entries if e[0] in refused):
@@ -115,7 +121,7 @@ class Tally:
         self._tell_if_never_matched()
         for name, fraction in self._carry.items():
             if fraction > _ROUNDING:
-                self._tell(Notice.FRACTION_LEFT, name)
+                self._tell(Notice.FRACTION_LEFT, partial(_shown, name))
 
     def _tell_if_never_matched(self) -> None:
         if self.unmatched_lines and not (self.counted_lines or self.rejected_lines):
@@ -143,5 +149,5 @@ class Tally:
                 if fraction and len(carry) < MAX_CARRIED_NAMES:
                     carry[name] = fraction
                 elif fraction:
-                    self._tell(Notice.TOO_MANY_FRACTIONS, name)
+                    self._tell(Notice.TOO_MANY_FRACTIONS, partial(_shown, name))
         return refused

@@ -16,7 +16,7 @@ class Sink(Protocol):
     def count(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
     ) -> Mapping[str, str]:
-        """Adds amounts to counters by name, and returns the reason for each name it refused.
+        """Adds amounts to series by key, and returns the reason for each key that it refused.
 
         `positions` are bookmarks by key, and None removes one. They change in the same step as
         the totals and are saved in the same transaction, so a restart neither recounts nor skips.

@@ -1,12 +1,12 @@
-"""`--match` and `--counter`: which lines count, for which counter, and how much. No I/O."""
+"""`--match`, `--counter` and `--label`: which lines count, where, and how much. No I/O."""
 
 import re
-import string
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
 from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount, why_no_amount
+from site_agent.sources.labelling import PLAIN, Labelling, template_parts
 from site_agent.sources.notices import Notice
 from tallywire.errors import UsageError
 from tallywire.names import check_name, printable
@@ -15,18 +15,23 @@ MAX_LINE_LENGTH = 65_536
 
 
 class LineRule:
-    """Turns lines into amounts by name."""
+    """Turns lines into amounts by series."""
 
-    def __init__(self, counter: str, match: str | None) -> None:
+    def __init__(self, counter: str, match: str | None, labelling: Labelling = PLAIN) -> None:
         self._pattern = _compile(match or "")
-        self._template = _parse_template(counter, self._pattern)
+        self._template = _parse_template(counter, f"--counter {counter!r}", self._pattern)
+        self._labelling, self._ending = labelling, labelling.ending()
+        self._labels = [
+            (key, _parse_template(text, f"--label {f'{key}={text}'!r}", self._pattern))
+            for key, text in labelling.templates.items()
+        ]
         self._weight_group = self._pattern.groupindex.get("weight")
         self.counts_every_line = not match
-        check_name(self._name(("x",) * self._pattern.groups))
+        check_name(self._template.format(*"x" * self._pattern.groups))
 
     def every_line(self, lines: int) -> Batch:
         """The batch for this many lines, where their text does not matter."""
-        return Batch([(self._name(()), ONE, lines)] if lines else [])
+        return Batch([(self._template.format() + self._ending, ONE, lines)] if lines else [])
 
     def apply(self, lines: list[str]) -> Batch:
         if self.counts_every_line:
@@ -39,8 +44,11 @@ class LineRule:
         for groups, times in found.items():
             weight = groups[self._weight_group - 1] if self._weight_group else None
             amount = ONE if weight is None else parse_amount(weight)
-            if amount is not None and amount <= MAX_AMOUNT:
-                batch.entries.append((self._name(groups), amount, times))
+            if "\t" in (name := self._template.format(*groups)):
+                batch.note(Notice.TAB_IN_NAME, name, times)
+            elif amount is not None and amount <= MAX_AMOUNT:
+                ending = self._ending_for(groups) if self._labels else self._ending
+                batch.entries.append((name + ending, amount, times))
             else:
                 notice = Notice.TOO_LARGE if amount else why_no_amount(weight or "")
                 batch.note(notice, partial(self._first_with, groups, lines), times)
@@ -65,8 +73,8 @@ class LineRule:
         matches = zip(lines, map(self._pattern.search, lines), strict=True)
         return next(line for line, match in matches if (match and match.groups("")) == groups)
 
-    def _name(self, groups: tuple[str, ...]) -> str:
-        return self._template.format(*groups)
+    def _ending_for(self, groups: tuple[str, ...]) -> str:
+        return self._labelling.ending([(key, text.format(*groups)) for key, text in self._labels])
 
 
 def _compile(match: str) -> re.Pattern[str]:
@@ -79,27 +87,17 @@ def _compile(match: str) -> re.Pattern[str]:
         ) from error
 
 
-def _parse_template(counter: str, pattern: re.Pattern[str]) -> str:
+def _parse_template(written: str, flag: str, pattern: re.Pattern[str]) -> str:
     """Checks `http.{status}`, and gives it back with the groups' positions: `http.{0}`."""
-    try:
-        parts = list(string.Formatter().parse(counter))
-    except ValueError as error:
-        raise UsageError(
-            f"--counter {counter!r} has an unpaired brace; write {{group}}, or double the brace"
-        ) from error
     template = ""
-    for text, group, spec, conversion in parts:
+    for text, group in template_parts(written, flag):
         template += text.replace("{", "{{").replace("}", "}}")
         if group is None:
             continue
-        if spec or conversion:
-            raise UsageError(
-                f"--counter {counter!r} formats a group; put only its name between the braces"
-            )
         if group not in pattern.groupindex:
             groups = ", ".join(pattern.groupindex) or "none"
             raise UsageError(
-                f"--counter {counter!r} needs a group named {group!r}, and --match has {groups}; "
+                f"{flag} needs a group named {group!r}, and --match has {groups}; "
                 "name one with (?P<name>...)"
             )
         template += f"{{{pattern.groupindex[group] - 1}}}"

@@ -26,6 +26,8 @@ class Notice(Enum):
         "not counting {}: its value or weight is negative, and counters only grow; "
         "count decrements under a name of their own",
     )
+    # The sink refuses every other bad name, but would take this one for a series' key.
+    TAB_IN_NAME = "bad_name", "not counting {}: a name must be printable text, and this has a tab"
     BAD_RATE = "bad_rate", "not counting {}: its sample rate must be above 0 and at most 1"
     TOO_LARGE = "overflow", "not counting {}: no counter can pass 2^63 - 1; use a larger unit"
     TOO_LONG_TO_MATCH = (

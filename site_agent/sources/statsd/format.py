@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from site_agent.sources.amounts import MAX_AMOUNT, ONE, Batch, parse_amount, why_no_amount
+from site_agent.sources.labelling import PLAIN, Labelling
 from site_agent.sources.notices import Notice
 from site_agent.sources.statsd.tags import TagReader, cut_out_tags
 
@@ -26,24 +27,28 @@ class _BadLineError(Exception):
 
 
 class StatsdParser:
-    """Turns packets into amounts by name. The values of the `split` tags extend the names."""
+    """Turns packets into amounts by series. The values of the `split` tags extend the names."""
 
-    def __init__(self, split: Sequence[str] = ()) -> None:
+    def __init__(self, split: Sequence[str] = (), labelling: Labelling = PLAIN) -> None:
         self._split = TagReader(split) if split else None
+        self._kept = TagReader(list(labelling.tags.values())) if labelling.tags else None
+        self._label_keys = {tag: key for key, tag in labelling.tags.items()}
+        self._labelling, self._untagged = labelling, labelling.ending()
 
     def parse(self, packets: bytes) -> Batch:
         """Reads one packet, or several joined by line breaks."""
         batch = Batch()
         # Invalid UTF-8 becomes unprintable: harmless in a tag, and refused in a name.
         text = packets.decode(errors="surrogateescape")
+        split, kept, untagged = self._split, self._kept, self._untagged
         # Equal lines are read once, and without their tags far more of them are equal.
-        lines = Counter((text if self._split else _TAGS.sub("", text)).split("\n"))
+        lines = Counter((text if split or kept else _TAGS.sub("", text)).split("\n"))
         # One flat loop: at this rate, every further call for each line shows.
-        is_plain, add, split = _PLAIN.fullmatch, batch.entries.append, self._split
+        is_plain, add = _PLAIN.fullmatch, batch.entries.append
         other_metric = ""
         for sent, times in lines.items():
             if "#" not in sent and (plain := is_plain(sent)):
-                add((plain[1], int(plain[2]) * ONE, times))
+                add((plain[1] + untagged, int(plain[2]) * ONE, times))
                 continue
             if not (line := sent.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
                 other_metric = other_metric or line
@@ -77,7 +82,13 @@ class StatsdParser:
             if split and name:
                 for _, value in split.pairs(tags, name_tags):
                     name = f"{name}.{value}"
-            add((name, amount, times))
+            if "\t" in name:
+                batch.note(Notice.TAB_IN_NAME, name, times)
+            elif kept:
+                values_by_key = [(self._label_keys[t], v) for t, v in kept.pairs(tags, name_tags)]
+                add((name + self._labelling.ending(values_by_key), amount, times))
+            else:
+                add((name + untagged, amount, times))
         if other_metric:
             batch.note(Notice.OTHER_METRIC, other_metric)
         return batch

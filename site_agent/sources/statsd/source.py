@@ -8,6 +8,7 @@ from typing import Protocol
 
 from site_agent.sources.amounts import Batch, Tally
 from site_agent.sources.base import DRAIN_SECONDS, POLL_SECONDS, Sink
+from site_agent.sources.labelling import PLAIN, Labelling
 from site_agent.sources.statsd.datagrams import DatagramReceiver
 from site_agent.sources.statsd.endpoint import Endpoint
 from site_agent.sources.statsd.format import StatsdParser
@@ -30,15 +31,20 @@ class Receiver(Protocol):
 
 
 class StatsdSource:
-    def __init__(self, sink: Sink, address: str, split: Sequence[str] = ()) -> None:
+    def __init__(
+        self, sink: Sink, address: str, split: Sequence[str] = (), labelling: Labelling = PLAIN
+    ) -> None:
         self._tally = Tally(sink)
-        self._parser = StatsdParser(split)
+        self._parser = StatsdParser(split, labelling)
         endpoint = Endpoint(address)
         self._receiver: Receiver = (
             StreamReceiver(endpoint) if endpoint.is_stream else DatagramReceiver(endpoint)
         )
         self.address = endpoint.address
         log.info("StatsD on %s", printable(self.address))
+        for key, tag in labelling.tags.items():
+            if key != tag:
+                log.info("keeping the tag %r as the label %s", tag, key)
         if endpoint.beyond_loopback:
             log.warning(
                 "StatsD has no authentication: whoever can reach %s can add to any counter; "

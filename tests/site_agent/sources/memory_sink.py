@@ -1,6 +1,7 @@
 from collections import Counter
 
 from tallywire.names import name_fault
+from tallywire.series import checked_series, name_of
 
 
 class MemorySink:
@@ -18,13 +19,14 @@ class MemorySink:
         for name, amount in amounts.items():
             assert type(amount) is int and amount >= 0
             total = self.totals.get(name, 0) + amount
-            if name_fault(name):
+            if name_fault(name_of(name)):
                 refused[name] = "bad_name"
             elif name not in self.totals and len(self.totals) >= self._max_counters:
                 refused[name] = "counter_limit"
             elif total >= 2**63:
                 refused[name] = "overflow"
             else:
+                assert name in self.totals or checked_series(name)
                 self.totals[name] = total
         merged = self.bookmarks | dict(positions or {})
         self.bookmarks = {key: value for key, value in merged.items() if value is not None}
