@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from coordinator.runtime.queries import PAGE_COUNTERS
+from coordinator.runtime.shard import PAGE_COUNTERS
 from tallywire import AsyncClient, Client, Reading, Site, TallywireError, UnknownCounterError
 from tallywire.wire.v1 import read_pb2
 from tests.support.faults import visit
