@@ -119,3 +119,20 @@ def test_example_application_ends_as_process_1(start, signal):
     application = start([], entrypoint=command, stop_signal=signal)
     wait(lambda: application.exec_run("cat /proc/1/task/1/children").output)
     assert stop(application) == 0
+
+
+def test_days_follow_a_time_zone_even_if_the_base_image_knows_none(start):
+    coordinator = start(COORDINATOR, environment={"PYTHONTZPATH": ""})
+    wait_for_log(coordinator, "gRPC on")
+    program = """
+import tallywire
+with tallywire.Site() as site:
+    site.counter("events", window="1d", timezone="Asia/Tokyo").inc(3)
+"""
+    counted = coordinator.exec_run(["python3", "-c", program])
+    assert counted.exit_code == 0, counted.output
+    # Two days, as midnight may pass in between.
+    answer = coordinator.exec_run("tallywire get events --history=2 --exact --json", stderr=False)
+    days = [json.loads(line) for line in answer.output.splitlines()]
+    assert sum(day["estimate"] for day in days) == 3
+    assert [day["window_start"][10:] for day in days] == ["T15:00:00Z"] * 2
