@@ -224,10 +224,11 @@ def _save_entries(db: sqlite3.Connection, changes: Records) -> None:
 
 
 def _delete(db: sqlite3.Connection, changes: Records) -> None:
-    if deletions := changes.deletions:
-        generations = [(g,) for g in (*changes.removed, *(d.generation for d in deletions))]
+    deletions = changes.deletions
+    if generations := [(g,) for g in (*changes.removed, *(d.generation for d in deletions))]:
         db.executemany("DELETE FROM counters WHERE generation = ?", generations)
         db.executemany("DELETE FROM totals WHERE generation = ?", generations)
+    if deletions:
         replace_rows(db, "deletions", (sealed(d.name, d.generation) for d in deletions))
         # By their number and not by their ids, which each further deletion of one name uses up.
         newest = "SELECT rowid FROM deletions ORDER BY rowid DESC LIMIT 1 OFFSET ?"

@@ -10,14 +10,20 @@ from coordinator.core.records import (
     Deletion,
     DeposedError,
     Found,
+    Labelled,
     Records,
     SiteRecord,
+    WindowRecord,
+    WindowTotal,
 )
 from coordinator.storage.memory import MemoryStore
 from coordinator.storage.sqlite import SqliteStore
 from tests.faultsim.disk import Disk, SimulatedStore
 
 EVENTS, AGAIN = CounterRecord("events", 1), CounterRecord("events", 2)
+HITS, OTHER = "hits\t1m", "hits\t1h"
+NORTH_1, NORTH_2, SOUTH_1 = "\tshop=n\ttill=1\t", "\tshop=n\ttill=2\t", "\tshop=s\ttill=1\t"
+NORTH = Labelled(HITS, ("\tshop=n\t",))
 DURABLE = ["sqlite", "simulated"]
 every_store = pytest.mark.parametrize("bench", [*DURABLE, "memory"], indirect=True)
 every_durable_store = pytest.mark.parametrize("bench", DURABLE, indirect=True)
@@ -43,6 +49,9 @@ class Bench:
 
     def find(self, *incarnations, store=None):
         return asyncio.run((store or self.store).find(incarnations, 60))
+
+    def sums(self, series, *starts, store=None):
+        return asyncio.run((store or self.store).sum_windows(series, starts, 60))
 
     def restart(self):
         """Returns what the next run loads."""
@@ -129,6 +138,8 @@ def test_a_store_that_has_been_replaced_says_so_and_writes_nothing(bench):
         bench.save([], [EVENTS], [site("late", "departed")], store=old)
     with pytest.raises(DeposedError):
         bench.find("late", store=old)
+    with pytest.raises(DeposedError):
+        bench.sums(Labelled(HITS), 0, store=old)
     assert bench.find("late") == Found({})
 
 
@@ -179,3 +190,78 @@ def test_a_write_off_outlasts_a_restart(bench):
     bench.save([], [EVENTS], [site("a", "lost")])
     bench.save(write_offs=frozenset({1}))
     assert bench.restart() == Records([], [EVENTS], has_retired=True)
+
+
+def windows(state, *totals):
+    """The changes that save these totals, and put their windows in that state."""
+    totals = [WindowTotal(*total) for total in totals]
+    states = {WindowRecord(total.family, total.start, state) for total in totals}
+    return {"windows": sorted(states), "window_totals": totals}
+
+
+@every_store
+def test_a_window_sums_the_highest_total_of_each_part_of_the_selected_series(bench):
+    odd = ["\tshop=N\t", "\tshop=nn\t", "\tshop=%\t"]
+    for total in (4, 8, 8, 2):
+        bench.save(**windows("closed", (HITS, 60, NORTH_1, "a", total)))
+    bench.save(**windows("open", (HITS, 60, NORTH_1, "a\t1", 16), (HITS, 60, NORTH_2, "a", 32)))
+    bench.save(**windows("closed", (HITS, 120, SOUTH_1, "a", 1), (OTHER, 60, NORTH_1, "a", 64)))
+    bench.save(**windows("closed", *[(HITS, 120, labels, "b", 100) for labels in odd]))
+    assert bench.sums(Labelled(HITS), 0, 120, 60) == [0, 301, 56]
+    assert bench.sums(NORTH, 60, 120) == [56, 0]
+    assert bench.sums(Labelled(HITS, ("\tshop=%\t",)), 60, 120) == [0, 100]
+    assert bench.sums(Labelled(HITS, (*NORTH.marks, "\ttill=1\t")), 60, 120) == [24, 0]
+    assert bench.sums(NORTH._replace(only=NORTH_2), 60, 120) == [32, 0]
+
+
+@every_store
+def test_the_sum_of_a_window_can_pass_64_bits(bench):
+    bench.save(**windows("closed", *[(HITS, 0, NORTH_1, part, 2**63 - 1) for part in "abc"]))
+    assert bench.sums(NORTH, 0) == [3 * (2**63 - 1)]
+
+
+@every_store
+def test_erasing_and_dropping_take_only_their_own_and_come_before_new_totals(bench):
+    places = [(HITS, 0), (HITS, 60), (HITS, 120), (OTHER, 0)]
+    old = [(*place, labels, "a", 100) for place in places for labels in (NORTH_1, SOUTH_1)]
+    bench.save(**windows("closed", *old))
+    for _ in range(2):
+        bench.save(erased=[NORTH], **windows("open", (HITS, 60, NORTH_1, "a", 1)))
+        bench.save(windows=[WindowRecord(HITS, 0, "dropped")])
+    assert bench.sums(Labelled(HITS), 0, 60, 120) == [0, 101, 100]
+    assert bench.sums(Labelled(OTHER), 0) == [200]
+
+
+@every_store
+def test_a_retired_site_keeps_whether_it_has_series(bench):
+    sites = [replace(site("new", "lost"), has_series=True), site("old", "lost")]
+    bench.save([], [EVENTS], sites)
+    assert bench.find("new", "old").sites == {each.incarnation: each for each in sites}
+
+
+@every_durable_store
+def test_the_next_run_gets_every_window_but_the_totals_of_open_ones_alone(bench):
+    totals = [WindowTotal(HITS, start, NORTH_1, "a", 5) for start in (0, 60, 120)]
+    bench.save(**windows("open", *totals))
+    bench.save(windows=[WindowRecord(HITS, 0, "dropped"), WindowRecord(HITS, 60, "closed")])
+    kept = [WindowRecord(HITS, 60, "closed"), WindowRecord(HITS, 120, "open")]
+    assert bench.restart() == Records(windows=kept, window_totals=totals[2:])
+    assert bench.sums(NORTH, 0, 60, 120) == [0, 5, 5]
+
+
+@every_durable_store
+def test_the_next_run_gets_the_last_value_of_each_entry(bench):
+    value = [["größe'; --"], 2**63, 1.5, None]
+    bench.save(entries={("gap", "a"): [1], ("gap", "b"): [2], ("family", "a"): [3]})
+    for _ in range(2):
+        bench.save(entries={("gap", "a"): value, ("gap", "b"): None, ("gap", "never"): None})
+    assert bench.restart() == Records(entries={("gap", "a"): value, ("family", "a"): [3]})
+
+
+@every_durable_store
+def test_a_removed_series_leaves_no_total_and_no_deletion_of_its_own(bench):
+    here = replace(site("a", "active", {1: (5, 6), 3: (7, 8)}), has_series=True)
+    bench.save([], [EVENTS, CounterRecord(f"hits\t{NORTH_1}", 3)], [here])
+    for _ in range(2):
+        bench.save(removed=[3])
+    assert bench.restart() == Records([], [EVENTS], [replace(here, totals={1: (5, 6)})])
