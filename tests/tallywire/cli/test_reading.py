@@ -26,7 +26,8 @@ def test_get_prints_a_line_for_each_counter(processes):
     assert line == request(coordinator.http, "/v1/counters/lines")[1]
     assert line == (
         '{"counter": "lines", "estimate": 10000, "low": 10000, "high": 13333, "exact": false, '
-        '"sites": 1, "stale_sites": 0, "lost_sites": 0, "bounded": true}\n'
+        '"sites": 1, "stale_sites": 0, "lost_sites": 0, "bounded": true, "labels": {}, '
+        '"window": null, "window_start": null, "window_end": null, "final": false}\n'
     )
     # A flag wins over the environment.
     absent = tallywire("get", "--coordinator", free_address(), env=where)
