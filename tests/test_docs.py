@@ -6,14 +6,14 @@ import pytest
 
 from coordinator.core import limits, requests
 from coordinator.core.limits import Limits
-from coordinator.runtime import complaints, queries
-from coordinator.storage import contract, memory, sqlite_tables
-from site_agent.core import backoff, incarnation, patience, watchdog
+from coordinator.runtime import complaints, queries, readings
+from coordinator.storage import contract, memory, memory_windows, sqlite_tables
+from site_agent.core import backoff, incarnation, patience, stream, watchdog
 from site_agent.core.link import LinkState
 from site_agent.daemon import service
 from site_agent.runtime import saver, store
 from site_agent.transport import connection, peer
-from tallywire import client, messages
+from tallywire import client, labels, messages, windows
 from tallywire.cli import COMMANDS
 from tallywire.protocols.account import Phase, Standing
 from tallywire.reading import Reading
@@ -31,6 +31,21 @@ LIMITS = {
     "Streams beyond that": limits.MAX_EXTRA_STREAMS,
     "Counters (": Limits.max_counters,
     "Pairs of a site": limits.MAX_ACCOUNTS,
+    "Labels of one": labels.MAX_LABELS,
+    "A label's key": labels.MAX_KEY_LENGTH,
+    "A label's value": labels.MAX_VALUE_BYTES,
+    "A window's length": windows.MAX_WINDOW_SECONDS / 86_400,
+    "Names with a window": limits.MAX_WINDOWED_NAMES,
+    "Label keys among": limits.MAX_LABEL_KEYS,
+    "Windows in memory": limits.WINDOWS_A_SERIES,
+    "Windows of one name": limits.MAX_OPEN_WINDOWS,
+    "Past windows": Limits.keep_windows,
+    "Series in one": readings.MAX_TOP,
+    "Series with labels": Limits.max_metric_series,
+    "Totals of windows": memory_windows.MAX_WINDOW_TOTALS,
+    "Times for which": limits.MAX_GAPS,
+    "Totals of ended": incarnation.CLOSED_A_COUNTER * incarnation.MAX_COUNTERS,
+    "Linger": stream.MAX_LINGER_SECONDS,
     "Watchers": Limits.max_watchers,
     "Readings sent": queries.MAX_READINGS_PER_SECOND,
     "Exact reads, deletions": limits.MAX_WAITING_CALLS,

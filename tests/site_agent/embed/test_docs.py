@@ -21,6 +21,10 @@ def test_the_examples_of_the_reference_print_what_it_says(host, processes):
     assert run_examples("python.md", host, processes.coordinator()) == 4
 
 
+def test_the_example_of_labels_and_windows_prints_what_it_says(host, processes):
+    assert run_examples("windows.md", host, processes.coordinator()) == 1
+
+
 def test_the_recipes_count_their_events(host, processes):
     coordinator = processes.coordinator()
     run_examples("embedding.md", host, coordinator)
