@@ -80,13 +80,13 @@ def checked_terms(key: str, limit: Any, on_outage: Any, timeout: Any) -> Terms:
 def take_all(slot: AgentSlot, quotas: Iterable[Quota], amount: int) -> Decision:
     terms, amount = _terms_of(slot, quotas), whole_amount(amount)
     agent = slot.start()
-    return agent.gate.take(terms, amount, agent.started)
+    return agent.gate.take(terms, amount, agent.is_worth_waiting_for)
 
 
 async def take_all_async(slot: AgentSlot, quotas: Iterable[Quota], amount: int) -> Decision:
     terms, amount = _terms_of(slot, quotas), whole_amount(amount)
     agent = slot.start()
-    return await agent.gate.take_async(terms, amount, agent.started)
+    return await agent.gate.take_async(terms, amount, agent.is_worth_waiting_for)
 
 
 def _terms_of(slot: AgentSlot, quotas: Iterable[Quota]) -> list[Terms]:

@@ -93,6 +93,7 @@ class Agent:
             self._chores.append(Job("saver", self.saver.keep_saving, self._on_stranded))
         self._start_at = -math.inf
         self._started_in: int | None = None  # The id of that process.
+        self._lacks_threads = False
         self._stopped = False
         self._closing = threading.RLock()
         self._complete = True
@@ -106,6 +107,11 @@ class Agent:
     def started(self) -> bool:
         """Whether its threads run. In a child they do not, however that was forked."""
         return self._started_in == os.getpid()
+
+    @property
+    def is_worth_waiting_for(self) -> bool:
+        """After `start`: whether its threads run, or another caller is just starting them."""
+        return self.started or not (self.deferred or self.threadless or self._lacks_threads)
 
     @property
     def in_use(self) -> bool:
@@ -123,6 +129,7 @@ class Agent:
             for job in [*self._links.values(), *self._chores]:
                 job.start()
         except RuntimeError:
+            self._lacks_threads = True
             return  # The system is at its limit, or Python 3.12 is exiting.
         self._started_in = os.getpid()
 
@@ -232,6 +239,7 @@ class Agent:
             self.start()
 
     def _on_stranded(self) -> None:
+        self._lacks_threads = True
         self._started_in = None  # So the next event, flush or close starts it again.
 
     def _stop(self) -> None:
