@@ -276,6 +276,7 @@ class Grant(Message):
     sites: int = 0
     fault: str = ""
     is_last: bool = False
+    ahead: int = 0
 
 
 @dataclass(frozen=True, slots=True)

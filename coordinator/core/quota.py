@@ -39,7 +39,17 @@ class Totals(NamedTuple):
 class Escrow:
     """One site's allowance, as far as the coordinator knows it."""
 
-    __slots__ = ("held_messages", "number", "quota", "recalls", "safe", "site", "stream", "totals")
+    __slots__ = (
+        "ahead",
+        "held_messages",
+        "number",
+        "quota",
+        "recalls",
+        "safe",
+        "site",
+        "stream",
+        "totals",
+    )
 
     def __init__(self, quota: "Quota", site: str, number: int, totals: Totals) -> None:
         self.quota, self.site, self.number, self.totals = quota, site, number, totals
@@ -47,6 +57,7 @@ class Escrow:
         self.recalls = 0  # Sent on that stream.
         self.held_messages = 0  # Waiting for a save.
         self.safe = 0  # As much of `granted` as a crash cannot take back.
+        self.ahead = 0  # What it holds for requests to come, while it can be recalled.
 
 
 class Tell(NamedTuple):
@@ -69,6 +80,7 @@ class Quota:
         "_recalled",
         "_refusing",
         "_reserved",
+        "ahead",
         "end",
         "escrows",
         "holders",
@@ -86,6 +98,7 @@ class Quota:
         self.limit = 0  # The last that a site has stated.
         self.is_whole = True  # Whether this window has never been forgotten.
         self.spent = 0
+        self.ahead = 0  # Of all escrows. It decides nothing, and only corrects `remaining`.
         self.settled = Totals()  # Of the allowances that no site will speak of again.
         self.escrows: dict[str, Escrow] = {}  # By incarnation.
         self.online = 0
@@ -122,6 +135,7 @@ class Quota:
         """What it holds stays spent."""
         self.online -= escrow.stream is not None
         escrow.stream = None
+        self._set_ahead(escrow, 0)
         for table in (self.holders, self._asks, self._recalled, self._refusing, self._reserved):
             table.pop(escrow, None)
 
@@ -137,6 +151,7 @@ class Quota:
         escrow.totals = new
         escrow.safe = max(escrow.safe, claim.granted)
         self.spent += new.spent - old.spent
+        self._set_ahead(escrow, max(new.spent - new.used - claim.reserved, 0))
         self.limit = claim.limit
         # A grant that it has not heard of may be set aside too.
         unheard = self._reserved.pop(escrow, 0) * (claim.granted < new.granted)
@@ -219,9 +234,14 @@ class Quota:
         amount = min(needed + spare, MAX_TOTAL - escrow.totals.granted)
         escrow.totals = Totals(escrow.totals.granted + amount, *escrow.totals[1:])
         self.spent += amount
+        self._set_ahead(escrow, escrow.ahead + spare)
         self._refusing.pop(escrow, None)
         if spare:
             self.holders[escrow] = None
+
+    def _set_ahead(self, escrow: Escrow, amount: int) -> None:
+        self.ahead += amount - escrow.ahead
+        escrow.ahead = amount
 
     def _end_refusals(self) -> list[Tell]:
         refusing, self._refusing = self._refusing, {}

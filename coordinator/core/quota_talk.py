@@ -121,6 +121,7 @@ class QuotaTalk:
                 escrow in quota.holders,
                 is_older or not quota.is_whole,
                 len(state.sites.by_incarnation),
+                ahead=0 if is_refusal else min(quota.ahead - escrow.ahead, m.MAX_TOTAL),
             )
             if escrow.totals.granted > escrow.safe:
                 self._table.note_escrow(escrow)

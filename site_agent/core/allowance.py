@@ -72,7 +72,7 @@ class Allowance:
         self.mark = math.inf  # The value of `taken` from which it asks ahead.
         self.may_keep = False
         self.is_guaranteed = True
-        self.others = 0  # What the other sites had spent at the last Grant.
+        self.others = 0  # What the other sites had used at the last Grant.
         self.refuses_from: int | None = None  # What is spent, while it refuses by itself.
         self.fault_until = -math.inf
         self.waiting: dict[Request, None] = {}
@@ -176,7 +176,8 @@ class Allowance:
             limit = self.asked[0].limit
             self.limit = max(self.limit, limit) if self.held or not grant.is_answer else limit
             self.granted, self.room = grant.granted, self.room + more
-        self.others = max(grant.spent - (self.granted - self.returned + self.charged), 0)
+        own = self.granted - self.returned + self.charged
+        self.others = max(grant.spent - grant.ahead - own, 0)
         self.refuses_from = grant.spent if grant.is_refusal else None
         self.may_keep, self.is_guaranteed = grant.may_keep, not grant.is_unguaranteed
         self.mark = math.inf

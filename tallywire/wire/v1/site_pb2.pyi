@@ -402,7 +402,7 @@ class Claim(_message.Message):
     def __init__(self, number: _Optional[int] = ..., series: _Optional[str] = ..., window_start: _Optional[int] = ..., limit: _Optional[int] = ..., needs: _Optional[_Iterable[int]] = ..., wanted: _Optional[int] = ..., granted: _Optional[int] = ..., returned: _Optional[int] = ..., taken: _Optional[int] = ..., refunded: _Optional[int] = ..., charged: _Optional[int] = ..., refused: _Optional[int] = ..., unguaranteed: _Optional[int] = ..., recalls: _Optional[int] = ..., reserved: _Optional[int] = ..., will_reserve: bool = ..., is_last: bool = ...) -> None: ...
 
 class Grant(_message.Message):
-    __slots__ = ("number", "granted", "spent", "is_answer", "is_refusal", "may_keep", "is_unguaranteed", "sites", "fault", "is_last")
+    __slots__ = ("number", "granted", "spent", "is_answer", "is_refusal", "may_keep", "is_unguaranteed", "sites", "fault", "is_last", "ahead")
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     GRANTED_FIELD_NUMBER: _ClassVar[int]
     SPENT_FIELD_NUMBER: _ClassVar[int]
@@ -413,6 +413,7 @@ class Grant(_message.Message):
     SITES_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
     IS_LAST_FIELD_NUMBER: _ClassVar[int]
+    AHEAD_FIELD_NUMBER: _ClassVar[int]
     number: int
     granted: int
     spent: int
@@ -423,7 +424,8 @@ class Grant(_message.Message):
     sites: int
     fault: str
     is_last: bool
-    def __init__(self, number: _Optional[int] = ..., granted: _Optional[int] = ..., spent: _Optional[int] = ..., is_answer: bool = ..., is_refusal: bool = ..., may_keep: bool = ..., is_unguaranteed: bool = ..., sites: _Optional[int] = ..., fault: _Optional[str] = ..., is_last: bool = ...) -> None: ...
+    ahead: int
+    def __init__(self, number: _Optional[int] = ..., granted: _Optional[int] = ..., spent: _Optional[int] = ..., is_answer: bool = ..., is_refusal: bool = ..., may_keep: bool = ..., is_unguaranteed: bool = ..., sites: _Optional[int] = ..., fault: _Optional[str] = ..., is_last: bool = ..., ahead: _Optional[int] = ...) -> None: ...
 
 class Recall(_message.Message):
     __slots__ = ("number",)
