@@ -57,7 +57,7 @@ agent_options = bundle(
 @click.command()
 @listen_options
 @agent_options
-@address_option("--http", help="Serve /metrics and /healthz.")
+@address_option("--http", help="Serve /metrics, /healthz and the route for quotas.")
 @address_option("--lab-listen", help="Let an adversary inject events.")
 @option(
     "--statsd",
@@ -99,7 +99,7 @@ def site(
             options.security.check_listener(address)
     agent = Agent(options)
     sources = open_sources(agent, **inputs)
-    if not sources and lab_listen is None:
+    if not (sources or http or lab_listen):
         log.warning("this site has nothing to count; add --statsd, --tail or --stdin")
     elif was_given("counter") and not (inputs["tail"] or inputs["stdin"]):
         log.warning("--counter has no effect here: it names the lines of --tail and --stdin")

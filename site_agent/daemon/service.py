@@ -52,9 +52,11 @@ async def _serve(
         if http is not None:
             # Loaded only here, since it doubles the time that a site takes to start.
             from site_agent.daemon.metrics import scrape
+            from site_agent.daemon.quota_route import add_quota_route
             from tallywire.serving.http import make_app, serve_http
 
             app = make_app(security, lambda: scrape(agent), lambda: agent.fault)
+            add_quota_route(app, agent)
             log.info("HTTP on %s", await stack.enter_async_context(serve_http(app, http, security)))
         if lab_listen is not None:
             log.info("lab on %s", stack.enter_context(serve_lab([agent], lab_listen, security)))
