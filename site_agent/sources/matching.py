@@ -41,14 +41,15 @@ class LineRule:
             lines = list(self._searchable(lines, batch))
         matches = map(self._pattern.search, lines)
         found = Counter(match.groups("") for match in matches if match)
+        fill_in, add = self._template.format, batch.entries.append
         for groups, times in found.items():
             weight = groups[self._weight_group - 1] if self._weight_group else None
             amount = ONE if weight is None else parse_amount(weight)
-            if "\t" in (name := self._template.format(*groups)):
+            if "\t" in (name := fill_in(*groups)):
                 batch.note(Notice.TAB_IN_NAME, name, times)
             elif amount is not None and amount <= MAX_AMOUNT:
                 ending = self._ending_for(groups) if self._labels else self._ending
-                batch.entries.append((name + ending, amount, times))
+                add((name + ending, amount, times))
             else:
                 notice = Notice.TOO_LARGE if amount else why_no_amount(weight or "")
                 batch.note(notice, partial(self._first_with, groups, lines), times)

@@ -40,15 +40,16 @@ class StatsdParser:
         batch = Batch()
         # Invalid UTF-8 becomes unprintable: harmless in a tag, and refused in a name.
         text = packets.decode(errors="surrogateescape")
-        split, kept, untagged = self._split, self._kept, self._untagged
+        split, kept = self._split, self._kept
         # Equal lines are read once, and without their tags far more of them are equal.
         lines = Counter((text if split or kept else _TAGS.sub("", text)).split("\n"))
         # One flat loop: at this rate, every further call for each line shows.
         is_plain, add = _PLAIN.fullmatch, batch.entries.append
+        keeps_names = not (split or kept or "\t" in text)
         other_metric = ""
         for sent, times in lines.items():
             if "#" not in sent and (plain := is_plain(sent)):
-                add((plain[1] + untagged, int(plain[2]) * ONE, times))
+                add((plain[1], int(plain[2]) * ONE, times))
                 continue
             if not (line := sent.strip(_PADDING)) or line.startswith(_EVENTS_AND_CHECKS):
                 other_metric = other_metric or line
@@ -79,6 +80,9 @@ class StatsdParser:
                 except _BadLineError as error:
                     batch.note(error.args[0], sent, times)
                     continue
+            if keeps_names:
+                add((name, amount, times))
+                continue
             if split and name:
                 for _, value in split.pairs(tags, name_tags):
                     name = f"{name}.{value}"
@@ -88,7 +92,12 @@ class StatsdParser:
                 values_by_key = [(self._label_keys[t], v) for t, v in kept.pairs(tags, name_tags)]
                 add((name + self._labelling.ending(values_by_key), amount, times))
             else:
-                add((name + untagged, amount, times))
+                add((name, amount, times))
+        if untagged := self._untagged:
+            batch.entries = [
+                (key if "\t" in key else key + untagged, amount, times)
+                for key, amount, times in batch.entries
+            ]
         if other_metric:
             batch.note(Notice.OTHER_METRIC, other_metric)
         return batch
