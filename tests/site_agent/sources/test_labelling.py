@@ -85,11 +85,12 @@ def test_groups_fill_in_labels_and_one_that_is_empty_gives_none():
 def test_a_name_with_a_tab_is_never_taken_for_a_series(flags, caplog):
     sinks = [
         from_statsd(b"a\t1d\t:1|c\na\t\tb=c\t:1|c\na:1|c|#s:\t1d\t,t:1", ["s"], **flags),
+        from_statsd(b"a\t1d\t:1|c\n" * 3, **flags),
         from_statsd(b"a\t1d\t:1|c\n" * 3, tags=["s"], **flags),
         from_lines(b"a\t1d\t\na\t\tb=c\t\na\t1d\t\n", "{name}", "(?P<name>.*)", **flags),
     ]
-    assert [(sink.totals, sink.rejected) for sink in sinks] == [({}, {"bad_name": 3})] * 3
-    assert caplog.text.count(r"not counting 'a\t1d\t'") == 3
+    assert [(sink.totals, sink.rejected) for sink in sinks] == [({}, {"bad_name": 3})] * 4
+    assert caplog.text.count(r"not counting 'a\t1d\t'") == 4
 
 
 @given(st.binary(min_size=1, max_size=300) | st.text(min_size=1, max_size=300).map(str.encode))
