@@ -114,7 +114,8 @@ class Conversation:
         if is_plain(counter.name):
             stream.send(m.Refused(counter_id, TOO_LARGE))
         else:
-            self._series.refuse(stream, counter_id, counter.topic, TOO_LARGE)
+            start = counter.period.start if isinstance(counter, WindowCounter) else 0
+            self._series.refuse(stream, counter_id, counter.topic, start, TOO_LARGE)
         if isinstance(counter, WindowCounter):
             self._state.finish(counter, account)
         else:
@@ -166,7 +167,7 @@ class Conversation:
 
     def _on_checkpoint(self, stream: Stream, site: KnownSite, message: m.Checkpoint) -> None:
         self._route(stream, site, message)
-        if (route := stream.routes.get(message.counter_id)) and route[0].is_overestimated:
+        if (route := stream.routes.get(message.counter_id)) and route[0].may_need_settling:
             self._counters.settle_when_quiet(route[0])
 
     def _on_moving(self, stream: Stream, site: KnownSite, message: m.Message) -> None:

@@ -114,6 +114,11 @@ class GlobalCounter:
     def is_overestimated(self) -> bool:
         return self.protocol.estimate > self.books.known + self._lost_excess
 
+    @property
+    def may_need_settling(self) -> bool:
+        """A collection can leave it overestimated, where counts are rounded."""
+        return self.is_overestimated or self.collection is not None
+
     def record(self) -> CounterRecord:
         totals = (self.books.retired_total, self._lost_excess, self._lost_sites)
         return CounterRecord(self.name, self.generation, *totals, self.is_written_off)

@@ -101,9 +101,9 @@ class CounterTable:
         unsettled, self._unsettled = self._unsettled, {}
         for counter, (seen, since) in unsettled.items():
             figures = (counter.books.estimate, counter.books.known)
-            if not counter.is_overestimated:
+            if not counter.may_need_settling:
                 continue
-            if figures != seen:
+            if figures != seen or not counter.is_overestimated:
                 self._unsettled[counter] = (figures, now)
             elif now < since + QUIET_SECONDS:
                 self._unsettled[counter] = (seen, since)

@@ -43,11 +43,17 @@ class Coverage:
             key: value[0] for (kind, key), value in entries.items() if value and kind == "write-off"
         }
         self._refused: dict[str, float] = {}  # Until when, by name.
+        # Each refused site's earliest such window, and by when it should have offered it again.
+        self._owing: dict[KnownSite, tuple[float, float]] = {}
         self._writes = writes
 
     def horizon(self, wall: float) -> float:
         """A window that ends by then is final."""
         return min(min(self.until.values(), default=wall), wall)
+
+    def saved_horizon(self, wall: float) -> float:
+        """The next run knows of no refusals, so it has to doubt their windows too."""
+        return min([self.horizon(wall), *(start for start, _ in self._owing.values())])
 
     def on_greeted(self, site: KnownSite, since: float) -> None:
         """`since` is from when on a site that has no gap may have counted."""
@@ -58,23 +64,29 @@ class Coverage:
             self.absent[site] = None
         self.until[site] = gap.since if gap else since
 
-    def on_progress(self, site: KnownSite, time: float, wall: float) -> None:
+    def on_progress(self, site: KnownSite, time: float, now: float, wall: float) -> None:
+        if site in self._owing and now >= self._owing[site][1]:
+            del self._owing[site]
         self.until[site] = min(time, wall)
         self.absent.pop(site, None)
 
     def on_away(self, site: KnownSite) -> None:
         if site in self.until:
+            self.until[site] = min(self.until[site], self._owing.pop(site, (math.inf,))[0])
             self.absent[site] = None
             self.overdue.pop(site, None)
 
     def on_retired(self, site: KnownSite, lost: bool, wall: float, generation: int) -> None:
         since = self.until.pop(site, None)
+        self._owing.pop(site, None)
         self.absent.pop(site, None)
         self.overdue.pop(site, None)
         if lost and since is not None:
             self.add_gap(site.incarnation, Gap(min(since, wall), wall, generation, "lost"))
 
-    def on_refused(self, name: str, now: float) -> None:
+    def on_refused(self, site: KnownSite, name: str, start: float, now: float) -> None:
+        start = min(start, self._owing.get(site, (start,))[0])
+        self._owing[site] = (start, now + REFUSAL_SECONDS)
         if len(self._refused) >= MAX_REFUSED_NAMES:
             self._refused = {each: until for each, until in self._refused.items() if until > now}
         is_full = len(self._refused) >= MAX_REFUSED_NAMES // 2 and name not in self._refused
@@ -119,7 +131,9 @@ class Coverage:
         end = span[1] if span else math.inf
         stale = sum(self.until[site] < end for site in self.absent | self.overdue)
         gaps = self.gaps_in(family, span)
-        is_refused = any(self._refused.get(each, 0) > now for each in (name, _ANY_NAME))
+        # Time alone ends no refusal, as its site may have stalled.
+        heard = min([now, *(due for _, due in self._owing.values())])
+        is_refused = any(self._refused.get(each, -1) >= heard for each in (name, _ANY_NAME))
         is_final = end <= wall and end <= self.horizon(wall) and not is_refused
         lost = sum(gap.cause == "lost" for gap in gaps)
         return Doubt(stale, lost, not (stale or gaps or is_refused), is_final)

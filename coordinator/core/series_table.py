@@ -40,6 +40,7 @@ class SeriesTable:
         self.dropped_events = 0  # Those that came for a window that is no longer kept.
         self.closed_events = 0  # Those of the windows that have left memory.
         self.steady_time = math.inf
+        self.reached = math.inf  # Its highest, to which it returns after the clock was behind.
         self.limits = limits
         self._counters = counters
         self._writes = writes
@@ -110,7 +111,8 @@ class SeriesTable:
         return removed
 
     def sweep(self, wall: float, horizon: float, elapsed_seconds: float) -> None:
-        self.steady_time = min(wall, self.steady_time + CATCH_UP * elapsed_seconds)
+        self.steady_time = min(wall, self.reached + CATCH_UP * elapsed_seconds)
+        self.reached = max(self.reached, self.steady_time)
         is_crowded = 2 * self.window_counters > WINDOWS_A_SERIES * self.limits.max_counters
         for family in list(self.windowed):
             for start in sorted(family.periods):

@@ -54,13 +54,15 @@ class SeriesTalk:
             else:
                 self._start_window(stream, site, message, counter_id, family, key, start)
         except (LimitError, UsageError) as error:
-            self.refuse(stream, counter_id, name_of(key), str(error))
+            self.refuse(stream, counter_id, name_of(key), start, str(error))
         return None
 
-    def refuse(self, stream: Stream, counter_id: int, name: str, reason: str) -> None:
+    def refuse(self, stream: Stream, counter_id: int, name: str, start: int, reason: str) -> None:
+        """`start` is that of the window, or 0 if there is none."""
+        assert stream.site is not None
         # At once, so that no receipt can tell the site that its total has been taken.
         stream.send(m.Refused(counter_id, reason))
-        self._state.coverage.on_refused(name, self._state.now)
+        self._state.coverage.on_refused(stream.site, name, start or MAX_TIME, self._state.now)
 
     def on_progress(self, stream: Stream, site: KnownSite, message: m.Progress) -> None:
         state, time = self._state, message.time_ms / 1_000
@@ -76,7 +78,7 @@ class SeriesTalk:
             self._writes.hold(stream, m.Stored())
         if stream.hello.handover:
             return
-        state.coverage.on_progress(site, time, state.wall)
+        state.coverage.on_progress(site, time, state.now, state.wall)
         if site.incarnation in state.recovery.returning:
             state.recovery.on_all_opened(site.incarnation)
             state.review_doubts()

@@ -39,7 +39,7 @@ class State:
         generation = max(generation, start.first_generation)
         self.counters = CounterTable(settings, records, generation, self.outbox)
         self.series = SeriesTable(records, limits, self.counters, self.writes)
-        self.series.steady_time = min(steady_time, wall)
+        self.series.reached, self.series.steady_time = steady_time, min(steady_time, wall)
         self.quotas = QuotaTable(records.entries, limits, self.writes)
         self.sites = SiteTable(records, self.counters, self.writes, start.now)
         self.coverage = Coverage(records.entries, self.writes)
@@ -86,6 +86,6 @@ class State:
             )
 
     def _take_writes(self) -> Transaction:
-        times = [self.coverage.horizon(self.wall), self.born, self.series.steady_time]
+        times = [self.coverage.saved_horizon(self.wall), self.born, self.series.reached]
         self.writes.put("times", "", [self.counters.generation, *times])
         return self.writes.take(self.recovery.history(self.now))

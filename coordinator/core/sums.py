@@ -26,6 +26,9 @@ def doubt_of(state: State, selection: Series, span: Span) -> Doubt:
         # The sites of an earlier run that are not back are given up after the usual time.
         given_up = state.born + state.limits.lost_after_seconds
         is_forgotten = recovery.missing_sites > 0 and span[0] < given_up
+        # A site whose clock has stepped back opens a window again before it tells the time.
+        if family and (period := family.periods.get(span[0])) and period.open_accounts:
+            doubt = doubt._replace(is_final=False)
     is_forgotten &= selection.family not in coverage.written_off
     is_unsure = state.now < recovery.unsure_until
     is_dropped = bool(family and span and span[0] < family.kept_from)

@@ -1,7 +1,7 @@
 """What one stream says about an incarnation's counters."""
 
 from site_agent.core.hand_in import HandIn
-from site_agent.core.incarnation import CLOSED_A_COUNTER, MAX_COUNTERS, Incarnation, LocalCounter
+from site_agent.core.incarnation import Incarnation, LocalCounter
 from tallywire import messages as m
 from tallywire.errors import PeerError
 from tallywire.protocols.base import SiteHalf, unexpected
@@ -28,6 +28,7 @@ class Conversation:
         self._opening: set[int] = set()
         self._closed: list[m.Message] = []
         self._next_id = 0
+        self._sent_before: dict[int, int] = {}  # By earlier streams, for the id of a series.
         # Exact totals that were sent before the open ReceiptRequest, and after it.
         self._before_request: dict[LocalCounter, int] = {}
         self._after_request: dict[LocalCounter, int] = {}
@@ -45,7 +46,7 @@ class Conversation:
     @property
     def is_worn_out(self) -> bool:
         """Whether only a new stream can keep its tables within their limits."""
-        most = CLOSED_A_COUNTER * max(self._incarnation.max_counters, MAX_COUNTERS)
+        most = max(self._incarnation.max_closed, len(self._incarnation.closed))
         return self._next_id > MAX_IDS or bool(self.hand_in and len(self.hand_in.unstored) > most)
 
     @property
@@ -195,6 +196,8 @@ class Conversation:
                 incarnation.leaving or counter in incarnation.closed
             )
             messages.append(hand_in.start(counter, is_final))
+            if counter.online_total:
+                self._sent_before[counter_id] = counter.online_total
             counter.told = self._after_request[counter] = total
             if is_final:
                 counter.online_total = total
@@ -219,6 +222,7 @@ class Conversation:
         incarnation = self._incarnation
         del self._by_id[message.counter_id]
         self._opening.discard(message.counter_id)
+        sent_before = self._sent_before.pop(message.counter_id, 0)
         if isinstance(message, m.Deleted):
             incarnation.forget(counter)
             self._closed.append(m.Closed(message.counter_id))
@@ -227,7 +231,8 @@ class Conversation:
         incarnation.ending.pop(counter, None)
         if not is_plain(counter.name):
             # It had not waited for an answer, so what it has said since was not heard.
-            counter.told = counter.online_total = counter.confirmed
+            counter.told = counter.confirmed
+            counter.online_total = max(counter.confirmed, sent_before)
             self._before_request.pop(counter, None)
             self._after_request.pop(counter, None)
         if counter in incarnation.closed or incarnation.counters.get(counter.name) is counter:

@@ -101,6 +101,7 @@ class Incarnation:
         self.previous_run = snapshot.previous_run
         self.census = snapshot.census
         self.max_counters = max_counters
+        self.max_closed = CLOSED_A_COUNTER * max(max_counters, MAX_COUNTERS)
         self.has_ended = has_ended
         self.leaving = has_ended  # Nothing may be counted any more.
         self.handed_in = False  # The coordinator has no more to hear of it, but for `refused`.
@@ -283,8 +284,10 @@ class Incarnation:
             if isinstance(counter.half, SiteHalf):
                 self.ending[counter] = None
         self._most_held = max(self._most_held, len(self.counters) + len(self.closed))
-        excess = len(self.closed) - CLOSED_A_COUNTER * max(self.max_counters, MAX_COUNTERS)
-        for counter in list(itertools.islice(self.closed, max(excess, 0))):
+        excess = len(self.closed) - self.max_closed
+        # Not one that a stream has open, for whose last total the coordinator would wait for ever.
+        idle = (counter for counter in self.closed if counter not in self.ending)
+        for counter in list(itertools.islice(idle, max(excess, 0))):
             self._drop(counter)
 
     def _drop(self, counter: LocalCounter) -> None:

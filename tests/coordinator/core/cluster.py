@@ -23,6 +23,7 @@ from tallywire.protocols.settings import Settings
 
 # With four sites, the step is a sixteenth of the total, rounded down to a power of two.
 SETTINGS = Settings(epsilon=0.125, c=1)
+EPOCH = 1_800_000_000
 
 
 class Cluster:
@@ -33,6 +34,7 @@ class Cluster:
         self.store = store or MemoryStore()
         self.sites = []
         self.now = 0.0
+        self.clock_error = 0.0
         self.disk_is_slow = False  # Then a save stays out.
         self.log = []
         self._numbers = itertools.count(1)
@@ -49,14 +51,18 @@ class Cluster:
         if is_first and records.history == "new":
             records.history = "whole"
         generation = run * 1_000 if first_generation is None else first_generation
-        start = Start(run, generation, self.now, self.store.durable, records)
+        start = Start(run, generation, self.now, self.store.durable, records, self.wall)
         self.core = CoordinatorCore(self.settings, self.limits, start)
         self.state = self.core.state
         self.unread, self.answers, self.store_call = defaultdict(list), {}, None
         self.step(steps.Seed(str(run)))
 
+    @property
+    def wall(self):
+        return EPOCH + self.now + self.clock_error
+
     def step(self, input):
-        effects = self.core.step(input, self.now)
+        effects = self.core.step(input, self.now, self.wall)
         for delivery in effects.deliveries:
             self.unread[delivery.stream] += delivery.messages
         self.answers |= {answer.request: answer for answer in effects.answers}
@@ -156,6 +162,7 @@ class Site:
         self.core, self.link, self.live = core, link, link.incarnation
         self.stream = None
         self.said, self.heard, self.log = [], [], []
+        self.clock_error = 0.0
         self._cluster = cluster
         self._hears = True
 
@@ -193,6 +200,7 @@ class Site:
 
     def count(self, events, name="events"):
         """Chance plays no part where this is a multiple of the step."""
+        self._tell_time()
         self.live.add(self.live.counter(name), events)
         self._cluster.settle()
 
@@ -205,6 +213,7 @@ class Site:
 
     def step(self, input):
         """Returns what it has sent."""
+        self._tell_time()
         effects = self.link.step(input, self._cluster.now)
         self.log += [notice.text for notice in effects.notices]
         if effects.hang_up and self.stream is not None:
@@ -229,3 +238,7 @@ class Site:
             self.drop_stream()
             return True
         return bool(self.step(site_steps.Tick()))
+
+    def _tell_time(self):
+        if not self.live.has_ended:
+            self.live.advance(EPOCH + self._cluster.now + self.clock_error)

@@ -179,3 +179,22 @@ class TestABacklog:
         cluster.run(m.ANSWER_SECONDS + 2)
         assert site.stream is not None
         assert set(map(type, site.heard)) == {m.Busy}
+
+
+def test_a_count_that_is_rounded_up_after_the_last_checkpoint_is_settled():
+    cluster = Cluster(Settings("robust", 0.5, compact_counts=True))
+    site = cluster.join(timed=True, events=5_000)
+    counter = cluster.counter()
+    cluster.run(3 * m.CHECKPOINT_SECONDS)
+    site.hold()
+    site.count_unsampled(114)
+    site.live.counter("events").told = 5_114
+    counter._collect(False, cluster.now)
+    cluster.step(steps.Received(site.stream, [m.Checkpoint(0, 5_114)]))
+    cluster.run(2)
+    unit = 1 << next(iter(counter.books.online)).unit_exponent
+    cluster.step(steps.Received(site.stream, [m.ReportCount(0, -(-5_114 // unit))]))
+    assert cluster.estimate > 5_114
+    site.release()
+    cluster.run(10)
+    assert cluster.estimate == 5_114

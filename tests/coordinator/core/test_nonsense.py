@@ -75,6 +75,7 @@ class Stranger:
         reports = [m.ReportSample, m.ReportTotal, m.DoublingNotify]
         kind = rng.choice(rng.choice((KINDS, reports, reports)))
         pools = {int: NUMBERS, str: TEXTS, bool: [False, True], tuple[str, ...]: [(), ("x",)]}
+        pools[tuple[int, ...]] = [(), (0,), (0, 1, 0), *((number,) for number in NUMBERS)]
         while True:
             values = {f.name: rng.choice(pools[f.type]) for f in dataclasses.fields(kind)}
             if "counter_id" in values and rng.random() < 0.8:
