@@ -4,6 +4,7 @@ from coordinator.core.counter import GlobalCounter
 from tests.faultsim.host import Host
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_settings
+from tests.faultsim.series.faults import SeriesFaults
 from tests.faultsim.world import World
 
 MAX_HOSTS = 6
@@ -12,13 +13,14 @@ MAX_HOSTS = 6
 class Faults:
     def __init__(self, world: World) -> None:
         self._world, self._rng, self._clock = world, world.rng, world.clock
+        self._kinds = (self, SeriesFaults(world))
 
     def strike(self) -> None:
         weights = self._world.plan.weights
         (name,) = self._rng.choices(list(weights), list(weights.values()))
         host = self._rng.choice(self._world.hosts)
         self._world.log(name, host.core and host.core.live.id)
-        getattr(self, name)(host)
+        next(getattr(kind, name) for kind in self._kinds if hasattr(kind, name))(host)
 
     def count(self, host: Host) -> None:
         rng = self._rng
@@ -62,10 +64,7 @@ class Faults:
             connection.cut()
 
     def cut_off(self, host: Host) -> None:
-        host.cut_off_until = self._clock.now + self._duration()
-        for driver in host.drivers:
-            if driver.connection:
-                driver.connection.cut()
+        host.cut_off(self._duration())
 
     def leave(self, host: Host) -> None:
         if host.counting:
@@ -96,7 +95,7 @@ class Faults:
         self.crash_coordinator(host, wipe=True)
 
     def turn_clock_back(self, host: Host) -> None:
-        self._world.epoch_seconds -= 1_000 * self._rng.random()
+        self._world.set_clock(self._world.clock_error - 1_000 * self._rng.random())
         self.crash_coordinator(host)
 
     def hang_store(self, host: Host) -> None:
@@ -111,7 +110,8 @@ class Faults:
         plan = self._world.plan
         remembers = plan.store != "memory" and "wipe_coordinator" not in plan.weights
         generations = [g for saved in host.folder.values() for g, _ in saved.totals.values()]
-        return "delete" not in plan.weights or (remembers and all(generations))
+        deletes = plan.weights.keys() & {"delete", "delete_series"}
+        return not deletes or (remembers and all(generations))
 
     def _duration(self) -> float:
         return self._rng.choice((0.1, 1.0, 4.0, 14.0)) * self._rng.random()

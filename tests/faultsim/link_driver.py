@@ -58,6 +58,8 @@ class LinkDriver:
     def _step(self, input):
         self._listening = False
         link = self._current_link()
+        if link is self._host.core.link:
+            self._host.tell_time()
         effects = self._steppable.step(input, self._clock.now)
         witness = link and self._host.witnesses[link.incarnation]
         if witness:
@@ -74,8 +76,10 @@ class LinkDriver:
         elif effects.dial:
             self._then(self._world.delay(), self._dial)
         elif effects.send:
-            self._host.check_saved(link.incarnation, effects.send, witness.counted_when_taken)
-            self.connection.up.send(Frame(effects.send, witness.counted_when_taken))
+            counted, tallies = witness.counted_when_taken, witness.series.on_sent(effects.send)
+            totals = counted | {t.name: n for t, n in tallies.values() if t in witness.series.held}
+            self._host.check_saved(link.incarnation, effects.send, totals)
+            self.connection.up.send(Frame(effects.send, counted, tallies=tallies))
             self._has_room = not self._blocked_seconds()
             self._step(steps.Written(self._has_room))
         else:

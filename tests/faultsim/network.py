@@ -19,6 +19,8 @@ class Frame:
     counted: dict[str, int] | None = None
     # And from the coordinator: the sites that the receiver has been told of by now.
     told_of: set | None = None
+    # From a site again: the Tally of each series' id, with its total at that time.
+    tallies: dict | None = None
 
 
 class Pipe:
@@ -72,7 +74,7 @@ class PartialFrame(Frame):
 
 
 def _part(frame: Frame, messages: int) -> Frame:
-    return PartialFrame(frame.messages[:messages], frame.counted, frame.told_of)
+    return PartialFrame(frame.messages[:messages], frame.counted, frame.told_of, frame.tallies)
 
 
 class Connection:

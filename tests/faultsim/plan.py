@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from coordinator.core.limits import Limits
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import Settings
+from tallywire.series import series_key
 
 # How often each thing happens, against the others. A seed leaves out some of the faults, so that
 # the rest can build up states that a crash, say, would keep wiping out.
@@ -27,6 +28,19 @@ FAULTS = {
     "write_off": 2,
     "turn_clock_back": 2,
 }
+SERIES_ROUTINE = {"count": 10, "read": 2, "count_series": 30, "read_series": 12}
+SERIES_FAULTS = {
+    "delete_series": 3,
+    "write_off_series": 1,
+    "long_outage": 1,
+    "step_site_clock": 4,
+    "step_coordinator_clock": 2,
+}
+SKEW_SECONDS = 1.0  # Of a site's clock that is as good as right.
+
+# Names and windows. Some share a name with each other, or with a plain counter.
+FAMILIES = (("a", ""), ("a", "2s"), ("s", ""), ("s", "2s"), ("s", "5s"), ("t", "20s"))
+LABELS = ({}, {"x": "1"}, {"x": "2"}, {"x": "1", "y": "1"}, {"x": "2", "y": "1"})
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,9 @@ class Plan:
     retired_sites: int  # How many the store keeps of each kind.
     hosts: int
     counters: tuple[str, ...]
+    series: tuple[str, ...]  # Their keys.
+    linger_seconds: float
+    max_closed: int  # The ended windows that a site has room for.
     latency_seconds: float
     weights: dict[str, int]
     actions: int
@@ -49,9 +66,18 @@ def draw_settings(rng: random.Random) -> Settings:
     return Settings(protocol, rng.choice((0.001, 0.05, 0.2, 0.5)), **chosen)
 
 
+def draw_series(rng: random.Random) -> tuple[str, ...]:
+    families = rng.sample(FAMILIES, rng.choice((1, 2, 2)))
+    labels = rng.sample(LABELS, rng.choice((2, 3)))
+    return tuple(series_key(*f, each) for f in families for each in labels if each or f[1])
+
+
 def draw_plan(rng: random.Random) -> Plan:
     hosts = rng.randint(1, 4)
     weights = ROUTINE | {name: weight for name, weight in FAULTS.items() if rng.random() < 0.6}
+    series = draw_series(rng) if rng.random() < 0.5 else ()
+    if series:
+        weights |= SERIES_ROUTINE | {n: w for n, w in SERIES_FAULTS.items() if rng.random() < 0.5}
     evicts = rng.random() < 0.15
     if evicts:
         # A store that has dropped a record cannot tell a copy of that site from a new one, nor a
@@ -64,17 +90,22 @@ def draw_plan(rng: random.Random) -> Plan:
     if store != "memory" and "wipe_coordinator" in weights:
         # With both its folder and its clock gone, nothing tells it which generations are older.
         weights.pop("turn_clock_back", None)
+        weights.pop("step_coordinator_clock", None)
     return Plan(
         settings=draw_settings(rng),
         limits=Limits(
             max_sites=rng.choice((hosts, 100, 100, 100)),
-            max_counters=rng.choice((1, 100, 100, 100)),
+            max_counters=rng.choice((3 if series else 1, 100, 100, 100)),
+            keep_windows=rng.choice((3, 100, 100)),
             lost_after_seconds=2.0 if evicts else rng.choice((2.0, 8.0, 600.0)),
         ),
         store=store,
         retired_sites=1 if evicts else 1000,
         hosts=hosts,
         counters=("a", "b", "c")[: rng.choice((1, 1, 2, 3))],
+        series=series,
+        linger_seconds=rng.choice((0, 0, 0.05, 1.0)),
+        max_closed=rng.choice((3, 10**6, 10**6)),
         latency_seconds=rng.choice((0.002, 0.05, 0.4)),
         weights=weights,
         actions=rng.choice((20, 40, 70)),

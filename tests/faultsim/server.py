@@ -10,8 +10,10 @@ from coordinator.core.records import StoreUnavailableError
 from coordinator.core.recovery import Start
 from coordinator.storage.contract import TIMEOUT_SECONDS, carry_out
 from tallywire.reading import Reading
+from tallywire.series import is_plain
 from tests.faultsim.audit import audit_counter, audit_sites, audit_timers
 from tests.faultsim.ledger import require
+from tests.faultsim.series.reader import Reader
 
 
 @dataclass(eq=False)
@@ -32,22 +34,29 @@ class Server:
         self._call = None
         self._wake_at = math.inf
         now, records = self.clock.now, world.complete(store.load())
-        time_of_day = int((world.epoch_seconds + now) * 1e6)
-        start = Start(1 + world.rng.getrandbits(62), time_of_day, now, store.durable, records)
+        run, wall = 1 + world.rng.getrandbits(62), world.wall
+        start = Start(run, int(wall * 1e6), now, store.durable, records, wall)
         self.core = CoordinatorCore(settings, limits, start)
         self.state = self.core.state
-        self.counters = self.state.counters.by_name
+        self.reader = Reader(self)
         self.state.counters.chance.rng = world.rng
         self._watch_conversations()
         self.ledger.history.on_start(now)
         self.ledger.roll_back(records, lambda incarnation: self.find(incarnation).sites)
+        saved = {d.name: d.generation for d in records.deletions if not is_plain(d.name)}
+        world.series.roll_back(run, wall, saved)
         self.step(steps.Tick())
         for counter in self.counters.values():
             self._check(counter)
 
     @property
+    def counters(self):
+        """The plain ones."""
+        return {name: c for name, c in self.state.counters.by_name.items() if is_plain(name)}
+
+    @property
     def is_idle(self):
-        state, counters = self.state, self.counters.values()
+        state, counters = self.state, self.state.counters.by_name.values()
         recovering = any(state.recovery.expects_sites(c, self.clock.now) for c in counters)
         return state.store.is_idle and all(c.at_rest for c in counters) and not recovering
 
@@ -64,6 +73,13 @@ class Server:
         for session in self.sessions.values():
             session.connection.cut()
         self.world.complete(self.store.close())
+
+    def set_limits(self, limits):
+        self.state.limits = self.state.series.limits = limits
+
+    def ask(self, request, on_answer):
+        self.requests[request] = on_answer
+        self.step(request)
 
     def read_exactly(self, counter):
         request = steps.ReadExactly([counter.name])
@@ -88,8 +104,12 @@ class Server:
     def step(self, input):
         if not self.running:
             return
-        effects = self.core.step(input, self.clock.now)
+        effects = self.core.step(input, self.clock.now, self.world.wall)
+        if isinstance(input, steps.Tick):
+            self.world.series.on_sweep(self.state.sites.by_incarnation, self.world.wall)
         for request in self.requests:
+            if isinstance(request, (steps.WriteOff, steps.WriteOffSeries)):
+                self.world.series.on_write_off()
             if isinstance(request, steps.WriteOff):
                 self._excuse(request.name)
         for delivery in effects.deliveries:
@@ -100,8 +120,10 @@ class Server:
             self._on_answer(answer)
         # A save moves the confirmed totals, which are no part of a reading.
         for name in self.counters if isinstance(input, steps.Saved) else effects.changed:
-            if counter := self.counters.get(name):
+            if is_plain(name) and (counter := self.state.counters.by_name.get(name)):
                 self._check(counter)
+        for name in effects.changed:
+            self.reader.check_name(name)
         if isinstance(input, steps.StoreFailed):
             waiting = [session.life for session in self.sessions.values() if session.paused]
             require(not waiting, "no greeting waits for a store that has failed", waiting)
@@ -152,7 +174,9 @@ class Server:
 
     def _on_answer(self, answer):
         asked = self.requests.pop(answer.request)
-        if isinstance(answer.request, steps.Delete):
+        if callable(asked):
+            self.clock.after(0, lambda: self.running and asked(answer))
+        elif isinstance(answer.request, steps.Delete):
             if answer.error is None:
                 saved = self.ledger.deleted_for_good
                 saved[asked.name] = max(saved.get(asked.name, 0), asked.generation)
@@ -180,6 +204,10 @@ class Server:
         failing = self.store.durable and self.clock.now < self.world.disk_full_until
         if failing and isinstance(call, steps.LookUp):
             failing = rng.random() < 0.5
+        if isinstance(call, steps.SumWindows):
+            failure = steps.Summed(StoreUnavailableError("it timed out"))
+            self.step(failure if timed_out else self._carry_out(call))
+            return
         if not (failing or timed_out):
             self.step(self._carry_out(call))
             return
@@ -197,7 +225,7 @@ class Server:
                 self.world.seen["lost site"] += 1
                 self.ledger.any_lost = True
                 audit_sites(self.state)
-        else:
+        elif isinstance(call, steps.LookUp):
             self.world.seen.update(
                 f"return of a {s.state} site" for s in result.found.sites.values()
             )

@@ -7,6 +7,7 @@ from coordinator.core.stream import Stream
 from tallywire import messages as m
 from tests.faultsim.ledger import Entry, require
 from tests.faultsim.network import Frame, PartialFrame
+from tests.faultsim.series.session import SeriesSession
 
 EXACT_TOTALS = (m.OpeningCount, m.ExactCount, m.ReportTotal, m.Checkpoint, m.FinalCount)
 
@@ -16,6 +17,7 @@ class Session:
         self.connection, self.life = connection, life
         self.stream = Stream()
         self._server, self._world, self._ledger = server, server.world, server.ledger
+        self._series = SeriesSession(server.world, self.stream, life)
         self.paused = False
         self._unread = deque()
         self._frame = None  # The one that is being handled.
@@ -52,9 +54,10 @@ class Session:
             self._on_open(message)
         elif isinstance(message, m.Goodbye):
             self._on_goodbye(frame.counted)
-        elif isinstance(message, EXACT_TOTALS):
+        elif isinstance(message, EXACT_TOTALS) and message.counter_id in self._entries:
             self._on_total(message)
         is_whole = message is frame.messages[-1] and self.has_whole_frame
+        self._series.on_handled(message, frame, is_whole)
         for name, entry in self._entries.values():
             total = frame.counted.get(name, 0)
             entry.at_most = max(entry.at_most, total)
@@ -114,6 +117,7 @@ class Session:
 
     def _on_sent(self, message):
         self._world.seen[type(message).__name__] += 1
+        self._series.on_sent(message)
         if isinstance(message, m.Welcome):
             # A state folder may be older than what its process was last told.
             brings = () if self.stream.hello.handover else self._brings

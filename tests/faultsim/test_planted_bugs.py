@@ -8,15 +8,21 @@ import pytest
 from coordinator.core.census import CensusTaker
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.counter_table import CounterTable
+from coordinator.core.coverage import Coverage
+from coordinator.core.family import WindowCounter
+from coordinator.core.flushes import Flushes
 from coordinator.core.pending_writes import PendingWrites
 from coordinator.core.recovery import Recovery
+from coordinator.core.series_table import SeriesTable
 from coordinator.core.site_table import SiteTable
 from coordinator.core.streams import Streams
+from site_agent.core.calendar import Calendar
 from site_agent.core.conversation import Conversation
 from site_agent.core.handover import Handover
 from site_agent.core.incarnation import Incarnation
 from site_agent.core.link import Link
 from site_agent.core.site import SiteCore
+from site_agent.core.stream import Stream
 from site_agent.core.watchdog import Watchdog
 from tallywire import messages as m
 from tallywire.protocols.books import Books
@@ -158,8 +164,8 @@ def an_estimate_that_is_too_high_stays(sound, counters, now):
 
 
 @bug(Conversation, "make_checkpoints", "a killed site loses only its last seconds")
-def no_checkpoint_is_sent(sound, conversation):
-    return True
+def no_checkpoint_is_sent(sound, conversation, of_plain_counters=True):
+    return of_plain_counters or sound(conversation, False)
 
 
 @bug(SiteCore, "flush", "a flush is true")
@@ -195,13 +201,95 @@ def greetings_queue_behind_a_store_that_hangs(sound, streams, stream):
 @bug(CounterTable, "delete", "a deleted total never comes back")
 def the_clock_is_trusted_to_order_generations(sound, counters, counter):
     sound(counters, counter)
-    counters._deleted_in_this_run.clear()
+    counters.deletions.of_this_run.clear()
+
+
+@bug(WindowCounter, "account_for", "no series counts twice")
+def a_window_forgets_what_a_site_had_told(sound, counter, part, now):
+    counter.parts = {each: known for each, known in counter.parts.items() if known is None}
+    return sound(counter, part, now)
+
+
+@bug(Calendar, "advance", "an event is in its window")
+def a_clock_that_read_next_year_pins_the_window(sound, calendar, clock):
+    return sound(calendar, max(clock, calendar.time))
+
+
+@bug(Incarnation, "_drop", "a site keeps a window until it is stored")
+def a_window_is_dropped_silently(sound, incarnation, counter):
+    incarnation.forget(counter)
+
+
+@bug(PendingWrites, "hold", "no series loses a total")
+def a_window_is_called_stored_before_it_is_saved(sound, writes, stream, message):
+    if isinstance(message, m.Stored) and not stream.held and not stream.deleting:
+        stream.send(message)
+    else:
+        sound(writes, stream, message)
+
+
+@bug(CounterTable, "is_series_void", "a deleted series never comes back")
+def the_generations_of_series_are_ignored(sound, counters, key, generation):
+    return False
+
+
+@bug(PendingWrites, "note_removed", "a deleted series never comes back")
+def deleted_windows_stay_in_the_store(sound, writes, counters, windows):
+    sound(writes, counters, None)
+
+
+@bug(Coverage, "on_away", "a bounded sum misses no site")
+def a_site_that_is_away_is_taken_to_be_idle(sound, coverage, site):
+    pass
+
+
+@bug(Coverage, "add_gap", "a bounded sum misses no site")
+def a_lost_site_leaves_no_gap(sound, coverage, key, gap):
+    if gap.cause != "lost":
+        sound(coverage, key, gap)
+
+
+@bug(Coverage, "add_gap", "forgotten windows are owned up to")
+def a_restart_without_state_leaves_no_gap(sound, coverage, key, gap):
+    if gap.cause != "restart":
+        sound(coverage, key, gap)
+
+
+@bug(Coverage, "on_refused", "final has every total")
+def a_refusal_leaves_no_doubt(sound, coverage, *refusal):
+    pass
+
+
+@bug(Coverage, "horizon", "final has every total")
+def a_window_is_final_when_it_ends(sound, coverage, wall):
+    return wall
+
+
+@bug(Flushes, "request", "an exact sum is whole")
+def a_flush_waits_for_no_site(sound, flushes):
+    return sound(flushes) - 1
+
+
+@bug(Stream, "_add_chores", "a window is final in time")
+def a_heartbeat_does_not_tell_the_time(sound, stream, messages, asks, now):
+    sound(stream, messages, asks, now)
+    stream._progress_at += math.inf if stream._progress_at > now else 0
+
+
+@bug(SeriesTable, "_release", "memory is given back")
+def an_idle_series_stays_in_memory(sound, table, family, keys):
+    pass
+
+
+@bug(SeriesTable, "_prune", "old windows are dropped")
+def history_grows_for_ever(sound, table, family):
+    pass
 
 
 @pytest.mark.parametrize(("owner", "method", "planted", "promise"), BUGS)
 def test_the_seeds_of_the_suite_find(monkeypatch, owner, method, planted, promise):
     sound = getattr(owner, method)
-    monkeypatch.setattr(owner, method, lambda *arguments: planted(sound, *arguments))
+    monkeypatch.setattr(owner, method, lambda *a, **named: planted(sound, *a, **named))
     others = set()
     for seed in range(SEEDS):
         try:

@@ -5,7 +5,9 @@ import re
 from site_agent.core import steps
 from tallywire import messages as m
 from tallywire.notices import WARNING
+from tallywire.series import is_plain
 from tests.faultsim.ledger import require
+from tests.faultsim.series.witness import SeriesWitness
 
 
 class Witness:
@@ -15,20 +17,29 @@ class Witness:
         self.counted = _totals(snapshot) if has_ended else self.life.counted
         self.counted_when_taken = {}  # When the link took the messages that it sends next.
         self.flushes = {}  # What each that is not done has to deliver, by its number.
+        self.series = SeriesWitness(world, snapshot.tallies)
         self.warnings = 0
+        self._series_flushes = {}
         self._has_ended = has_ended
         self._taken = 0
         self._names = {}  # By counter id.
         self._opened = set()
         self._counted_online = {}  # When a stream last had the counter open.
 
-    def check(self, snapshot):
+    def on_flush(self, number):
+        self.flushes[number] = dict(self.counted)
+        self._series_flushes[number] = dict(self.series.held)
+
+    def check(self, incarnation):
+        self.series.check(incarnation)
+        snapshot = incarnation.snapshot()
         totals = _totals(snapshot)
         require(totals == self.counted, "a site keeps its totals", snapshot, self.counted)
 
     def check_warning(self, warning):
         """What a site says as it closes: what it has not delivered, and what it cannot know."""
         missing = sum(self._missing(self.counted).values())
+        missing += sum(self.series.missing(self.series.held).values())
         lost = _number(r"(\d+) events? \w+ not delivered", warning)
         in_doubt = _number(r"(\d+) (more|events may be missing)", warning)
         self._world.seen["warning of a loss" if lost else "warning of a doubt"] += bool(warning)
@@ -40,12 +51,16 @@ class Witness:
             self._world.log("arrives at", self.life.incarnation, input.messages)
             for message in input.messages:
                 self._on_message(link, message)
+            if m.Stored() in input.messages:
+                self.series.check(link.incarnation)
         for number in [n for n in self.flushes if n <= link.incarnation.flushed]:
             self._world.seen["flush"] += 1
             missing = self._missing(self.flushes.pop(number))
+            missing |= self.series.missing(self._series_flushes.pop(number))
             require(not missing, "a flush is true", missing)
         if link.sent > self._taken:
             self.counted_when_taken = dict(self.counted)
+            self.series.when_taken = dict(self.series.held)
         self._taken = link.sent
         for message in effects.send:
             if isinstance(message, m.Open):
@@ -58,6 +73,7 @@ class Witness:
             self._world.log("hangs up", self.life.incarnation)
             self._counted_online |= {name: self.counted[name] for name in self._opened}
             self._opened.clear()
+            self.series.on_hang_up()
 
     def _missing(self, totals):
         gaps = {name: total - self.life.delivered.get(name, 0) for name, total in totals.items()}
@@ -66,7 +82,7 @@ class Witness:
     def _on_message(self, link, message):
         if isinstance(message, m.Opened):
             self._opened.add(self._names[message.counter_id])
-        elif isinstance(message, m.Deleted):
+        elif isinstance(message, m.Deleted) and not self.series.on_deleted(message.counter_id):
             name = self._names[message.counter_id]
             del self.counted[name]
             self.counted_when_taken = self.counted_when_taken | {name: 0}
@@ -79,6 +95,7 @@ class Witness:
             self._world.seen["handover"] += 1
         elif isinstance(message, m.Forgotten) and not self._has_ended:
             self._start_afresh(link.incarnation.id)
+            self.series.start_afresh(self.life, link.incarnation)
 
     def _start_afresh(self, incarnation):
         """The events since the last stream move to the new incarnation."""
@@ -99,4 +116,4 @@ def _number(pattern, text):
 
 
 def _totals(snapshot):
-    return {name: total for name, (_, total) in snapshot.totals.items()}
+    return {name: total for name, (_, total) in snapshot.totals.items() if is_plain(name)}

@@ -6,17 +6,22 @@ import random
 import tempfile
 from collections.abc import Callable
 
+from coordinator.core.limits import Limits
 from coordinator.storage.contract import Store
 from coordinator.storage.memory import MemoryStore, at_once
 from coordinator.storage.sqlite import SqliteStore
 from tests.faultsim.clock import Clock
 from tests.faultsim.disk import Disk, SimulatedStore
 from tests.faultsim.host import Host
-from tests.faultsim.ledger import Ledger, Life
+from tests.faultsim.ledger import Ledger, Life, require
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_plan
+from tests.faultsim.series.ledger import SeriesLedger
 from tests.faultsim.server import Server
 from tests.faultsim.session import Session
+
+MAX_HEALING_SECONDS = 90
+EPOCH_SECONDS = 1_800_000_000  # The true time when a run begins.
 
 
 class World:
@@ -25,10 +30,14 @@ class World:
         self.plan = draw_plan(self.rng)
         self.clock = Clock()
         self.ledger = Ledger()
+        self.series = SeriesLedger()
         self.seen: collections.Counter[str] = collections.Counter()  # To show what was exercised.
         self.settings, self.limits = self.plan.settings, self.plan.limits
         self.disk_full_until = self.store_hangs_until = 0.0
-        self.epoch_seconds = 1e6  # What the coordinator's wall clock read when the run began.
+        self.clock_error = 0.0  # The coordinator's.
+        self.was_ahead = False  # Whether that clock has ever been.
+        self.began_behind = False  # Whether it was when the coordinator's state was new.
+        self._is_state_new = True
         self.closing = False  # No site starts any more.
         self.server: Server | None = None
         self._trace = trace
@@ -40,6 +49,23 @@ class World:
         self.hosts = [
             Host(self, {} if self.rng.random() < 0.7 else None) for _ in range(self.plan.hosts)
         ]
+
+    @property
+    def true_time(self) -> float:
+        return EPOCH_SECONDS + self.clock.now
+
+    @property
+    def wall(self) -> float:
+        """What the coordinator's clock reads."""
+        return self.true_time + self.clock_error
+
+    @property
+    def live(self) -> set[Life]:
+        return {host.witness.life for host in self.hosts if host.core}
+
+    def set_clock(self, error: float) -> None:
+        self.clock_error = error
+        self.was_ahead |= error > 0
 
     def log(self, *words: object) -> None:
         if self._trace:
@@ -65,9 +91,33 @@ class World:
         Session(self.server, connection, life)
         return connection
 
+    def wait(
+        self, condition: Callable[[], object], promise: str, seconds: float = MAX_HEALING_SECONDS
+    ) -> None:
+        deadline = self.clock.now + seconds
+        while not condition():
+            require(self.clock.now < deadline, promise)
+            self.clock.run(0.7)
+
+    def heal(self) -> None:
+        self.log("healing")
+        self.disk_full_until = self.store_hangs_until = self.clock_error = 0
+        self.clock.run(0.001)
+        self.limits = Limits(
+            lost_after_seconds=self.plan.limits.lost_after_seconds + 20,
+            keep_windows=self.plan.limits.keep_windows,
+        )
+        self.start_coordinator()
+        self.server.set_limits(self.limits)
+        for host in self.hosts:
+            host.cut_off_until, host.disk_full_until, host.clock_error = 0, 0, host.skew
+        self.wait(self._is_healed, "the cluster heals")
+
     def start_coordinator(self) -> None:
         if self.server is None:
             self.log("coordinator starts", self.settings)
+            self.began_behind |= self._is_state_new and self.clock_error < 0
+            self._is_state_new = False
             self.server = Server(self, self.settings, self.limits, self._open_store())
 
     def stop_coordinator(self, wipe: bool) -> None:
@@ -76,9 +126,27 @@ class World:
             self.server = None
         if wipe or self.plan.store == "memory":
             self.ledger.forget()
+            self.series.forget()
+            self._is_state_new = True
             if self._real_folder:
                 self._real_folder.cleanup()
             self._fake_folder = self._real_folder = None
+
+    def _is_healed(self) -> bool:
+        for host in self.hosts:
+            host.start()
+            if host.counting and {*(host.folder or ())} - {host.core.live.id, *host.handing_in}:
+                host.leave(MAX_HEALING_SECONDS)  # What was refused waits for the next process.
+        server, live = self.server, self.live
+        # A copied folder is turned away for as long as the original is connected.
+        sessions = [s for s in server.sessions.values() if s.stream.site or s.life not in live]
+        return (
+            all(host.is_idle for host in self.hosts)
+            and all(self.life(each) in live for host in self.hosts for each in host.handing_in)
+            and len(sessions) == len(self.hosts)
+            and all(session.connection.is_sound for session in sessions)
+            and server.is_idle
+        )
 
     def _open_store(self) -> Store:
         sites = self.plan.retired_sites
