@@ -15,6 +15,11 @@ NAMES = (
     "inc",
     "sources",
     "tricks",
+    "tenants",
+    "linger",
+    "series",
+    "labels",
+    "crowd",
     "checkpoints",
 )
 

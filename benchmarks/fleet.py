@@ -4,6 +4,7 @@ import random
 import sys
 import time
 
+from site_agent.transport import connection
 from tallywire import Client, Site
 from tallywire.errors import UnknownCounterError
 from tests.support.processes import eventually
@@ -16,15 +17,15 @@ def counter_name(number: int) -> str:
     return f"shop.orders.{number}"
 
 
-def wait_until_open(client: Client, counters: int, sites: int) -> None:
+def wait_until_open(client: Client, counters: int, sites: int, exact: bool = True) -> None:
     """Waits until that many sites have answered for the last counter that a Fleet opens."""
 
     def opened() -> bool:
         try:
-            reading = client.get(counter_name(counters - 1), exact=True)
+            reading = client.get(counter_name(counters - 1), exact=exact)
         except UnknownCounterError:
             return False
-        return reading.exact and reading.sites == reading.estimate == sites
+        return (reading.exact or not exact) and reading.sites == reading.estimate == sites
 
     eventually(opened, seconds=180)
 
@@ -34,6 +35,8 @@ class Fleet:
         # Hundreds of threads that wait for the interpreter would each wake every 5 ms to ask for
         # it. Sites in processes of their own have no such cost.
         sys.setswitchinterval(0.5)
+        # Nor would each take this machine's time to look at its descriptors once a second.
+        connection.MAX_WAIT_SECONDS = 60
         self._address = address
         self._sites: dict[Site, list] = {}
         self._rng = random.Random(1)
@@ -41,7 +44,7 @@ class Fleet:
     def grow(self, sites: int, counters: int) -> None:
         """Each site counts one event under each name that is new to it."""
         while len(self._sites) < sites:
-            self._sites[Site(self._address)] = []
+            self._sites[Site(self._address, linger=0)] = []
         for site, opened in self._sites.items():
             for number in range(len(opened), counters):
                 opened.append(site.counter(counter_name(number)))

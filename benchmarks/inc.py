@@ -53,7 +53,7 @@ _names = (f"turn{number}" for number in itertools.count())
 @contextlib.contextmanager
 def tallywire_counter(coordinator: Coordinator, coins: str, start: int = 0) -> Iterator[Subject]:
     name = next(_names)
-    with Site(coordinator.address, coins=coins) as site:
+    with Site(coordinator.address, coins=coins, linger=0) as site:
         counter = site.counter(name)
         # Until the coordinator has opened the counter, no event is sampled or sent.
         counter.inc(0)

@@ -26,7 +26,7 @@ class Sprinter:
     """An application that does nothing but count, and publishes how far it is."""
 
     def __init__(self, address: str, true_counts: "Array[c_int64]", index: int) -> None:
-        site = Site(address)
+        site = Site(address, linger=0)
         self._true_counts, self._index = true_counts, index
         self._events = site.counter("events")
         self._events.inc(0)

@@ -12,7 +12,7 @@ _NAME = "probe"
 
 class _ProbeSite:
     def __init__(self, address: str) -> None:
-        self._counter = Site(address).counter(_NAME)
+        self._counter = Site(address, linger=0).counter(_NAME)
 
     def count(self) -> float:
         time.sleep(GAP_SECONDS)

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import redis
 
+from benchmarks.released import ReleasedRig
 from benchmarks.rig import SPAWN, Rig, call_all, cpu_seconds
-from benchmarks.senders import NAME, Sender, TallywireSender
+from benchmarks.senders import NAME, ReleasedSender, Sender, TallywireSender
 from benchmarks.shapes import Traffic
 from tallywire import Client
-from tests.support.processes import eventually, free_address
+from tests.support.processes import eventually
 
 READS_A_SECOND = 100
 # In one, the sites of a burst would all wait for the same interpreter, as real ones do not.
@@ -54,11 +55,7 @@ def _start_tallywire(rig: Rig, sites: int) -> tuple[Server, Callable[[], object]
 
 
 def _start_redis(rig: Rig) -> tuple[Server, Callable[[], object]]:
-    port = int(free_address().rpartition(":")[2])
-    # Like the coordinator beside it, it saves nothing.
-    flags = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", rig.folder]
-    process = rig.processes.start(["redis-server", *flags, "--logfile", "/dev/stderr"])
-    process.wait_for_log("Ready to accept connections")
+    process, port = rig.redis()
     client = rig.enter_context(redis.Redis("127.0.0.1", port))
 
     def read() -> int:
@@ -72,7 +69,9 @@ class Entrant:
 
     def __init__(self, rig: Rig, traffic: Traffic, sender: type[Sender], *options: Any) -> None:
         sites = traffic.shape[1]
-        ours = sender is TallywireSender
+        ours = issubclass(sender, TallywireSender)
+        if sender is ReleasedSender:
+            rig = rig.enter_context(ReleasedRig())
         self._server, ready = _start_tallywire(rig, sites) if ours else _start_redis(rig)
         self._events = int(traffic.sum())
         shares = [traffic[:, first::PROCESSES] for first in range(min(PROCESSES, sites))]

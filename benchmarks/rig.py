@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import resource
 import tempfile
+import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -12,15 +13,19 @@ from typing import Any, Self
 
 import psutil
 
-from tests.support.processes import Process, Processes
+from tests.support.processes import Coordinator, Process, Processes, free_address
 
 # Children of a fork would inherit gRPC's threads.
 SPAWN = multiprocessing.get_context("spawn")
 
 
 def cpu_seconds(pid: int) -> float:
-    times = psutil.Process(pid).cpu_times()
-    return times.user + times.system
+    """By the process's own clock (clock_getcpuclockid), as /proc counts in hundredths."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def resident_bytes(pid: int) -> int:
+    return psutil.Process(pid).memory_info().rss
 
 
 def memory_bytes(pid: int) -> int:
@@ -94,5 +99,13 @@ class Rig(contextlib.ExitStack):
         self.callback(worker.kill)
         return worker
 
-    def coordinator(self, protocol: str, epsilon: float = 0.01) -> Process:
-        return self.processes.coordinator("--protocol", protocol, "--epsilon", epsilon)
+    def coordinator(self, protocol: str, epsilon: float = 0.01, *flags: object) -> Coordinator:
+        return self.processes.coordinator("--protocol", protocol, "--epsilon", epsilon, *flags)
+
+    def redis(self) -> tuple[Process, int]:
+        """Also gives its port. Like the coordinator beside it, it saves nothing."""
+        port = int(free_address().rpartition(":")[2])
+        flags = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", self.folder]
+        process = self.processes.start(["redis-server", *flags, "--logfile", "/dev/stderr"])
+        process.wait_for_log("Ready to accept connections")
+        return process, port

@@ -3,6 +3,7 @@
 import random
 import time
 from ctypes import c_int64
+from typing import Any
 
 import redis
 
@@ -46,9 +47,9 @@ class Sender:
 
 
 class TallywireSender(Sender):
-    def __init__(self, port: int, sites: int, true_count: c_int64) -> None:
+    def __init__(self, port: int, sites: int, true_count: c_int64, options: dict[str, Any]) -> None:
         super().__init__(port, sites, true_count)
-        self._incs = [Site(f"127.0.0.1:{port}").counter(NAME).inc for _ in range(sites)]
+        self._incs = [Site(f"127.0.0.1:{port}", **options).counter(NAME).inc for _ in range(sites)]
         for inc in self._incs:
             inc(0)
 
@@ -58,6 +59,10 @@ class TallywireSender(Sender):
                 for _ in range(events):
                     inc()
                 self.true_count.value += events
+
+
+class ReleasedSender(TallywireSender):
+    """It and its coordinator run the last release."""
 
 
 class RedisSender(Sender):

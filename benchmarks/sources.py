@@ -79,7 +79,7 @@ def site_that_must_count(events: int) -> Iterator[Agent]:
     """A real site, connected to a new coordinator whose totals are checked at the end."""
     with Rig() as rig:
         address = rig.processes.coordinator().address
-        agent = Agent(AgentOptions(Address.parse(address)))
+        agent = Agent(AgentOptions(Address.parse(address), linger=0))
         agent.start()
         try:
             agent.shared.wait(lambda core: core.link.is_connected, WAIT_SECONDS)

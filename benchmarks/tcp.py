@@ -25,11 +25,11 @@ class Crossed(NamedTuple):
         return self.payload_bytes + HEADER_BYTES * self.segments
 
 
-def crossed(server_port: int) -> Crossed:
-    """Sums the connections that are open to that port."""
+def crossed(server_port: int | None = None) -> Crossed:
+    """Sums the connections that are open to that port, or to any."""
     payload, segments, ports = 0, 0, set()
     for connection in psutil.Process().net_connections("tcp"):
-        if connection.raddr and connection.raddr.port == server_port:
+        if connection.raddr and server_port in (None, connection.raddr.port):
             with socket.fromfd(connection.fd, connection.family, connection.type) as copy:
                 info = copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
             received, segments_out, segments_in, sent = _TCP_INFO.unpack(info)

@@ -58,11 +58,15 @@ def compare(
 ) -> dict[str, Result]:
     ticks, sites = traffic.shape
     print(f"{title}: {traffic.sum():,} events at {sites} sites in {ticks * TICK_SECONDS:g} s")
-    results = race(traffic, {OURS: (TallywireSender,), **pushers(PUSH_SECONDS)})
+    results = race(traffic, {OURS: (TallywireSender, {"linger": 0}), **pushers(PUSH_SECONDS)})
     for intervals in fast:
         results |= race(traffic, pushers(intervals))
     results[EVERY_EVENT] = every_event(traffic)
-    ours = results[OURS]
+    print_results(results, results[OURS])
+    return results
+
+
+def print_results(results: dict[str, Result], ours: Result) -> None:
     print_table(
         ("", *COLUMNS),
         *(
@@ -80,7 +84,6 @@ def compare(
             for name, result in results.items()
         ),
     )
-    return results
 
 
 def judge(name: str, results: dict[str, Result], target: int) -> None:
