@@ -1,6 +1,7 @@
 """The counters by name, and the generations that keep deleted totals from coming back."""
 
 import math
+from collections.abc import Iterable
 from typing import TypeVar
 
 from coordinator.core.counter import GlobalCounter
@@ -33,6 +34,7 @@ class CounterTable:
         self.by_name: dict[str, GlobalCounter] = {}
         self.by_generation: dict[int, GlobalCounter] = {}
         self.timed: dict[GlobalCounter, None] = {}  # Those that time alone may change.
+        self._with_stale: dict[GlobalCounter, None] = {}  # And some that no longer have any.
         self._settings = settings
         self._outbox = outbox
         self._on_collected = outbox.on_collected
@@ -65,6 +67,7 @@ class CounterTable:
             del self.by_name[counter.name]
             del self.by_generation[counter.generation]
         self.timed.pop(counter, None)
+        self._with_stale.pop(counter, None)
         self._unsettled.pop(counter, None)
         self._outbox.changed[counter.topic] = None
 
@@ -117,6 +120,13 @@ class CounterTable:
         self._outbox.changed[counter.topic] = None
         if counter.wake_at < math.inf:
             self._time(counter, now)
+        if counter.states.stale:
+            self._with_stale[counter] = None
+
+    def with_stale_sites(self) -> Iterable[GlobalCounter]:
+        """Those of this table, found without a look at all the others."""
+        self._with_stale = {c: None for c in self._with_stale if c.states.stale and self.holds(c)}
+        return self._with_stale
 
     def touch_all(self) -> None:
         """Something has changed that bears on every reading."""

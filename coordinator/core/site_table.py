@@ -77,12 +77,11 @@ class SiteTable:
     def stale_since(self) -> dict[KnownSite, float]:
         """The sites that are away, or that owe some counter an answer."""
         since = {s: s.away_since for s in self.by_incarnation.values() if s.stream is None}
-        for counter in self._counters.by_name.values():
-            if stale := counter.states.stale:
-                for account, time in stale.items():
-                    if account in counter.books.online:
-                        site = self.by_incarnation[account.site]
-                        since[site] = min(time, since.get(site, time))
+        for counter in self._counters.with_stale_sites():
+            for account, time in counter.states.stale.items():
+                if account in counter.books.online:
+                    site = self.by_incarnation[account.site]
+                    since[site] = min(time, since.get(site, time))
         return since
 
     def _totals(self, record: SiteRecord) -> list[tuple[GlobalCounter, int, int]]:

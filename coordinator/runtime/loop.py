@@ -20,6 +20,7 @@ from coordinator.core.stream import Stream
 from coordinator.runtime.complaints import Complaints
 from coordinator.storage.contract import Store, carry_out
 from tallywire.errors import TallywireError
+from tallywire.memory import Trimmer
 from tallywire.notices import WARNING
 from tallywire.protocols.settings import Settings
 from tallywire.wire.traffic import Traffic
@@ -53,6 +54,7 @@ class Runtime:
         self._store = store
         self._store_call: asyncio.Task[None] | None = None
         self._complaints = Complaints()
+        self._trimmer = Trimmer(collects=True)
         self._listeners: dict[str, set[asyncio.Event]] = {}
         self._askers: dict[steps.Request, asyncio.Future[steps.Answer]] = {}
         self._wake_at = math.inf
@@ -165,6 +167,7 @@ class Runtime:
         self._wake_at = math.inf
         with self._fatal_on_error():
             self.step(steps.Tick())
+            self._trimmer.note(self.core.state.series.size, clock())
 
     @contextlib.contextmanager
     def _fatal_on_error(self) -> Iterator[None]:

@@ -23,6 +23,7 @@ from site_agent.core.incarnation import LocalCounter, RejectedError, TicketRun
 from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
 from tallywire.green import has_green_threads
+from tallywire.memory import Trimmer
 from tallywire.messages import MAX_TOTAL
 from tallywire.series import describe_key, is_plain, name_of
 from tallywire.wire.traffic import Traffic
@@ -52,6 +53,7 @@ class SharedCore:
         self.handles: dict[object, Any] = {}
         self.window_handles: dict[object, Any] = {}
         self._handles_end = 0.0
+        self._trimmer = Trimmer(collects=False)
         # A signal handler or a finalizer may run while its own thread is in the middle of the
         # core. What it asks waits in the list until that thread is done.
         self.is_interrupted: Callable[[], bool] = self.lock._is_owned  # type: ignore[attr-defined]
@@ -125,6 +127,8 @@ class SharedCore:
                 self._wake_link, self._wants_news = wake, effects.wants_news
             if self._waiters:
                 self._changed.notify_all()
+        if is_live and isinstance(input, steps.Tick):
+            self._trimmer.note(len(self._live.counters) + len(self._live.closed), monotonic())
         return effects
 
     def wait(self, condition: Callable[[SiteCore], object], seconds: float) -> bool:
