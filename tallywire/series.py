@@ -5,6 +5,7 @@ order, with a tab after each, which none of them can hold. Its first two parts n
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 from tallywire.errors import UsageError
@@ -71,15 +72,25 @@ def series_of(key: str) -> Series:
 
 def checked_series(key: str) -> Series:
     """For a key from a peer or a file. Raises UsageError."""
+    name, *rest = key.split("\t")
+    if not rest:
+        return Series(check_name(name))
     try:
-        series = series_of(key)
+        labels = Labels([pair.split("=", 1) for pair in rest[1:-1]])
     except ValueError:
         raise UsageError(f"a label of {key[:80]!r} has no value") from None
-    check_name(series.name)
-    check_keys(series.labels)
-    if series.key != key or not all(map(is_fit, series.labels.values())):
+    is_whole = len(rest) == len(labels) + 2 and not rest[-1] and (rest[0] or labels)
+    if not (_is_in_order(name, *labels) and is_whole and all(map(is_fit, labels.values()))):
         raise UsageError(f"{key[:80]!r} is no series")
-    return series
+    return Series(name, rest[0], labels)
+
+
+@lru_cache(maxsize=256)
+def _is_in_order(name: str, *keys: str) -> bool:
+    """Checks what the series of a name have in common. What is unfit raises, so is not kept."""
+    check_name(name)
+    check_keys(keys)
+    return list(keys) == sorted(keys)
 
 
 def describe(name: str, labels: Mapping[str, str], window: str | None) -> str:

@@ -7,6 +7,7 @@ from tallywire.protocols.account import Account, Outlet, Phase, Standing
 AWAY, JOINING, OPENING, REPORTING, ASKED_COUNT, ASKED_EXACT = Phase
 CLEAR, OWING, AWAITED, BEHIND, OVERDUE, PASSED_OVER = Standing
 
+_STANDINGS = len(Standing)
 _ANSWERS = {OPENING: OpeningCount, ASKED_COUNT: ReportCount, ASKED_EXACT: ExactCount}
 
 
@@ -24,7 +25,7 @@ class AccountStates:
         self.stale: dict[Account, float] = {}  # Since when.
         self.new = 0  # The number of accounts that have yet to give their first count.
         self._online = online
-        self._standings = [0] * len(Standing)  # How many have each, other than CLEAR.
+        self._standings = [0] * _STANDINGS  # How many have each, other than CLEAR.
 
     @property
     def awaited(self) -> int:
@@ -50,8 +51,8 @@ class AccountStates:
         """A new account has come with its first count."""
         account.outlet = outlet
         self._online[account] = None
-        self._stop_being_new(account)
-        self._move(account, REPORTING, CLEAR)
+        account.is_new, account.phase = False, REPORTING
+        self.new -= 1
 
     def on_saved(self, account: Account, outlet: Outlet) -> None:
         account.outlet = outlet

@@ -19,7 +19,7 @@ from tallywire.protocols.account import Account, Outgoing, Outlet
 from tallywire.protocols.base import unexpected
 from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
-from tallywire.protocols.registry import protocol_for
+from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import Settings, band
 from tallywire.reading import MAX_PUBLISHED, Reading
 from tallywire.series import name_of
@@ -81,7 +81,7 @@ class GlobalCounter:
         books.known = books.retired_total = record.retired_total
         books.estimate = record.retired_total + record.lost_excess
         self.states = AccountStates(books.online)
-        self.protocol = protocol_for(settings).coordinator(settings, books, chance)
+        self.protocol = PROTOCOLS[settings.protocol].coordinator(settings, books, chance)
         self.saved_total = record.retired_total  # The known total, as far as it is safe on disk.
         self.collection: Collection | None = None
         self.exact_reads = 0  # Collections that have served exact reads.
@@ -181,8 +181,7 @@ class GlobalCounter:
             self.states.on_saved(account, outlet)
             return outgoing + self.receive(account, m.OpeningCount(account.counter_id, total), now)
         self.states.on_started(account, outlet)
-        self.books.learn(account, total)
-        self.books.set(account, total)
+        self.books.open(account, total)
         return outgoing + self.protocol.on_count(account)
 
     def depart(self, account: Account, now: float) -> None:

@@ -12,6 +12,7 @@ from coordinator.core.records import CounterRecord, Deletion, Records
 from tallywire.messages import CHECKPOINT_SECONDS
 from tallywire.protocols.account import Outgoing
 from tallywire.protocols.coins import Chance
+from tallywire.protocols.registry import protocol_for
 from tallywire.protocols.settings import Settings
 
 # A site that has counted since its last checkpoint sends another within this time.
@@ -30,6 +31,7 @@ class CounterTable:
         self, settings: Settings, records: Records, first_generation: int, outbox: Outbox
     ) -> None:
         """`first_generation` should be above those of earlier runs: the time in microseconds."""
+        protocol_for(settings)
         self.chance = Chance()
         self.by_name: dict[str, GlobalCounter] = {}
         self.by_generation: dict[int, GlobalCounter] = {}

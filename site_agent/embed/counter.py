@@ -1,5 +1,6 @@
 """Counter: what an application calls for each event."""
 
+from functools import lru_cache
 from time import time
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from tallywire.numerals import whole_amount
 from tallywire.series import describe_key, series_key, series_of
 
 _ONE = 1
+_parts_of = lru_cache(maxsize=256)(series_of)
 
 
 class Counter:
@@ -29,19 +31,25 @@ class Counter:
 
         Raises ValueError or TypeError, and counts nothing, unless it is a whole number from 0.
         """
-        if amount is _ONE:
-            if self._take(1):
-                return None
-        else:
-            if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
-                amount = whole_amount(amount)
-            tickets = self._tickets
-            if 0 < amount <= tickets.heaviest and tickets.tell() + amount <= tickets.issued:
-                # Some are left over only if another thread has just taken tickets too.
-                amount -= len(self._take(amount))
+        # Called through a local name, which the interpreter does faster than through `self`.
+        tickets, take = self._tickets, self._take
+        if not tickets.until or tickets.since <= time() < tickets.until:
+            if amount is _ONE:
+                if take(1):
+                    return
+            # Where the tickets run out, the rest of the weight is counted by itself.
+            elif type(amount) is int and 0 < amount <= tickets.heaviest:
+                amount -= len(take(amount))
                 if not amount:
-                    return None
-        return self._count(amount)
+                    return
+        if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
+            amount = whole_amount(amount)
+        agent = self._slot.agent
+        if agent.started:
+            agent.shared.count(self._name, amount, tickets)
+        else:
+            # No tickets: at exit, the agent before this one may still be taking its own back.
+            self._slot.start().shared.count(self._name, amount)
 
     def labels(self, /, **labels: object) -> Self:
         """The series with these labels too. A value is any text, or a whole number."""
@@ -54,13 +62,6 @@ class Counter:
     def __repr__(self) -> str:
         return f"<tallywire.Counter {describe_key(self._name)!r}>"
 
-    def _count(self, amount: int) -> None:
-        agent = self._slot.agent
-        if not agent.started:
-            # No tickets: at exit, the agent before this one may still be taking its own back.
-            return self._slot.start().shared.count(self._name, amount)
-        return agent.shared.count(self._name, amount, self._tickets)
-
     def _child(self, cache: dict[object, Any], labels: dict[str, object]) -> Self:
         child = type(self)(self._slot, key_with(self._name, labels))
         remember(cache, self._slot, (self._name, *labels.items()), child)
@@ -68,19 +69,9 @@ class Counter:
 
 
 class WindowedCounter(Counter):
-    """Its tickets are good for one window, so each event reads the clock."""
+    """Its series are remembered only until the window ends."""
 
     __slots__ = ()
-
-    def inc(self, amount: int = 1) -> None:
-        tickets = self._tickets
-        if tickets.since <= time() < tickets.until:
-            if amount is _ONE and self._take(1):
-                return None
-            return Counter.inc(self, amount)
-        if type(amount) is not int or not 0 <= amount <= MAX_TOTAL:
-            amount = whole_amount(amount)
-        return self._count(amount)
 
     def labels(self, /, **labels: object) -> Self:
         cache = self._slot.agent.shared.window_handles
@@ -91,8 +82,9 @@ class WindowedCounter(Counter):
 
 
 def key_with(key: str, labels: dict[str, object]) -> str:
-    name, window_id, own = series_of(key)
-    values = {**own, **{label: label_value(value) for label, value in labels.items()}}
+    values = {label: label_value(value) for label, value in labels.items()}
+    name, window_id, own = _parts_of(key)
+    values = own | values if own else values
     check_keys(values)
     return series_key(name, window_id, values)
 

@@ -200,7 +200,8 @@ class SharedCore:
         half = counter.half
         if not (pooled := bool(half.outbox)):
             wanted = min(wanted, half.quiet)
-        if number := min(wanted, MAX_TOTAL - half.total):
+        # Half the room, so that a weight that takes the last tickets cannot overflow.
+        if number := min(wanted, (MAX_TOTAL - half.total) // 2):
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
             self._live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
             if span := counter.span:

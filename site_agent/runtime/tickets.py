@@ -16,11 +16,10 @@ class Tickets(io.BytesIO):
     Each ticket is taken by one event, or voided by `withdraw`.
     """
 
-    __slots__ = ("heaviest", "issued", "since", "until")
+    __slots__ = ("heaviest", "since", "until")
 
     def __init__(self) -> None:
         super().__init__()
-        self.issued = 0
         self.heaviest = 0  # The largest weight that may be counted by tickets.
         self.since = self.until = 0.0  # Those of a window are good while the clock is within these.
 
@@ -30,7 +29,7 @@ class Tickets(io.BytesIO):
     def issue(self, number: int, heaviest: int = 0) -> None:
         """Starts afresh, so the core must have counted those that were used."""
         run = _RUNS[number // _GRAIN] if number >= _GRAIN else bytes(number)
-        self.issued, self.heaviest = len(run), heaviest
+        self.heaviest = min(heaviest, number)
         super().__init__(run)
 
     def withdraw(self) -> int:

@@ -28,6 +28,10 @@ class Standing(IntEnum):
     PASSED_OVER = 5  # The same, and another has begun since. It will be asked again.
 
 
+# Looking up a member of an enum takes as long as making the rest of an Account.
+_AWAY, _CLEAR = Phase.AWAY, Standing.CLEAR
+
+
 class Outlet(Protocol):
     """Takes the messages for one site."""
 
@@ -61,8 +65,8 @@ class Account:
         self.held: int | None = None  # A count that waits for the others.
         self.on_top = 0  # The weight of the samples that came after that count.
         self.notes: Any = None  # The protocol's own.
-        self.phase = Phase.AWAY
-        self.standing = Standing.CLEAR
+        self.phase = _AWAY
+        self.standing = _CLEAR
         self.is_new = False  # Whether nothing of it has ever been sampled or counted.
         # What its stream has been told, from Opened on.
         self.outlet: Outlet | None = None

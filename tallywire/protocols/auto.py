@@ -9,7 +9,6 @@ import math
 
 from tallywire.messages import MAX_TOTAL, Broadcast, Message, Opened, ReportTotal, Welcome
 from tallywire.protocols.account import Account, Outgoing
-from tallywire.protocols.books import Books
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.deterministic import (
     DeterministicCoordinator,
@@ -17,7 +16,7 @@ from tallywire.protocols.deterministic import (
     report_total,
 )
 from tallywire.protocols.lean import LeanCoordinator, LeanSite
-from tallywire.protocols.settings import Settings, band
+from tallywire.protocols.settings import band
 
 # Lean starts more cheaply, so it is worth a slightly higher rate in the long run.
 LEAN_ALLOWANCE = 1.08
@@ -82,28 +81,22 @@ class AutoSite(LeanSite, DeterministicSite):
             DeterministicSite.receive(self, message)
 
 
-class AutoCoordinator(LeanCoordinator):
-    def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
-        super().__init__(settings, books, chance)
-        self._deterministic = DeterministicCoordinator(settings, books, chance)
-        self.holds_counts = False
-
-    @property
-    def _sampling(self) -> bool:
-        return self.holds_counts
+class AutoCoordinator(LeanCoordinator, DeterministicCoordinator):
+    """It holds counts from the switch on."""
 
     def opened(self, account: Account, generation: int) -> Opened:
-        return dataclasses.replace(super().opened(account, generation), sampling=self._sampling)
+        return dataclasses.replace(super().opened(account, generation), sampling=self.holds_counts)
 
     def catch_up(self, account: Account) -> list[Outgoing]:
+        if not self.holds_counts:
+            return []  # Nor has any account been told a step.
         outgoing = super().catch_up(account)
         # Even with a step of 1, as it is the Broadcast that makes a site switch.
-        return outgoing or ([self._broadcast(account)] if self._sampling else [])
+        return outgoing or [self._broadcast(account)]
 
     def on_report(self, account: Account, message: Message) -> list[Outgoing]:
-        if not self._sampling:
-            self._deterministic.on_report(account, message)
-            return self.on_count(account)
+        if not self.holds_counts:
+            return DeterministicCoordinator.on_report(self, account, message)
         if isinstance(message, ReportTotal) and not account.sample_exponent:
             self._take_total(account, message.total)
             return self._follow_estimate()
@@ -115,29 +108,28 @@ class AutoCoordinator(LeanCoordinator):
         return outgoing
 
     def on_checkpoint(self, account: Account) -> list[Outgoing]:
-        if self._sampling:
-            return []
-        self._deterministic.on_checkpoint(account)
-        return self.on_count(account)
+        return [] if self.holds_counts else DeterministicCoordinator.on_checkpoint(self, account)
 
     def on_count(self, account: Account) -> list[Outgoing]:
-        if self._sampling:
+        if self.holds_counts:
             return super().on_count(account)
-        self._deterministic.on_count(account)
-        self.exact = self._deterministic.exact
+        if self.exact:
+            DeterministicCoordinator.on_count(self, account)
         # By what is certain: the choice of sites moves the estimate, and could lengthen a round.
+        if self.books.known < self._next_check:
+            return []
         outgoing = self.start_sampling(self.books.known)
         self.holds_counts = self.step > 1
         return outgoing
 
     def on_collection(self, swapped: list[Account], ends_round: bool) -> list[Outgoing]:
-        return super().on_collection(swapped, ends_round) if self._sampling else []
+        return super().on_collection(swapped, ends_round) if self.holds_counts else []
 
     def sampling_pays(self) -> bool:
         rates = (
             rate_to_beat(account.known, self.settings.epsilon) for account in self.books.online
         )
-        return self._sampling or self.budget.lasting_rate < sum(rates)
+        return self.holds_counts or self.budget.lasting_rate < sum(rates)
 
     def _take_total(self, account: Account, total: int) -> None:
         """At face value: it is the site's last before it samples, or that one is on its way."""

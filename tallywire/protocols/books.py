@@ -36,6 +36,12 @@ class Books:
     def listeners(self) -> Iterator[Account]:
         return (account for account in self.online if account.outlet is not None)
 
+    def open(self, account: Account, total: int) -> None:
+        """For one that has no figures yet."""
+        account.known = account.estimate = total
+        self.known += total
+        self.estimate += total
+
     def add(self, account: Account, weight: int) -> None:
         account.estimate += weight
         account.on_top += weight

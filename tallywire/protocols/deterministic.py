@@ -3,6 +3,8 @@
 Every site's own estimate stays within ε, so the total does, whatever the stream.
 """
 
+from functools import lru_cache
+
 from tallywire.messages import Message, Opened, ReportTotal, Welcome
 from tallywire.protocols.account import Account, Outgoing
 from tallywire.protocols.base import CoordinatorHalf, SiteHalf, unexpected
@@ -10,6 +12,13 @@ from tallywire.protocols.coins import Chance
 from tallywire.protocols.settings import as_ratio, band
 
 
+# Both are remembered, as thousands of small counters have the same few totals.
+@lru_cache(maxsize=1024)
+def _covered_by(estimate: int, epsilon: float) -> int:
+    return band(estimate, epsilon)[1]
+
+
+@lru_cache(maxsize=1024)
 def estimate_after(total: int, epsilon: float) -> int:
     """The highest estimate that a reported total allows, which leaves most room to grow."""
     top, bottom = as_ratio(epsilon)
@@ -44,7 +53,7 @@ class DeterministicSite(SiteHalf):
         self.total += weight
         if self.total > self._covered:
             report_total(self, self.total)
-            _, self._covered = band(estimate_after(self.total, self._epsilon), self._epsilon)
+            self._covered = _covered_by(estimate_after(self.total, self._epsilon), self._epsilon)
 
     def checkpoint(self) -> None:
         super().checkpoint()
@@ -52,10 +61,10 @@ class DeterministicSite(SiteHalf):
         self.restart()
 
     def has_told(self) -> bool:
-        return band(self.total, self._epsilon)[1] == self.total
+        return _covered_by(self.total, self._epsilon) == self.total
 
     def restart(self) -> None:
-        _, self._covered = band(self.total, self._epsilon)
+        self._covered = _covered_by(self.total, self._epsilon)
 
 
 class DeterministicCoordinator(CoordinatorHalf):
@@ -74,6 +83,5 @@ class DeterministicCoordinator(CoordinatorHalf):
 
     def on_count(self, account: Account) -> list[Outgoing]:
         if self.exact:
-            _, covered = band(account.estimate, self.settings.epsilon)
-            self.exact = covered == account.known
+            self.exact = _covered_by(account.estimate, self.settings.epsilon) == account.known
         return []

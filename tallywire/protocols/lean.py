@@ -6,7 +6,6 @@ the variance that the band allows, and the request for counts carries the next r
 
 import dataclasses
 from functools import lru_cache
-from typing import Any
 
 from tallywire.messages import Message, Opened, Welcome
 from tallywire.protocols.account import Account, Outgoing
@@ -26,9 +25,15 @@ SHARE_AFTER_READ = 0.5
 
 
 @lru_cache(maxsize=16)
-def _on_our_grid(settings: Settings | Welcome) -> Any:
-    """Cached, so that all counters share one."""
-    return dataclasses.replace(settings, p_grid=P_GRID)
+def _on_our_grid(welcome: Welcome) -> Welcome:
+    return dataclasses.replace(welcome, p_grid=P_GRID)
+
+
+@lru_cache(maxsize=16)
+def _first_state(settings: Settings) -> tuple[Settings, float]:
+    """What all counters share: the settings on our grid, and the least count worth sampling."""
+    settings = dataclasses.replace(settings, p_grid=P_GRID)
+    return settings, budget_for(settings, 1).least_count
 
 
 class LeanSite(SamplingSite):
@@ -40,10 +45,10 @@ class LeanCoordinator(SteppedCoordinator):
     """Has every event reported until sampling pays, and then collects counts once a round."""
 
     def __init__(self, settings: Settings, books: Books, chance: Chance) -> None:
-        super().__init__(_on_our_grid(settings), books, chance)
+        settings, self._next_check = _first_state(settings)
+        super().__init__(settings, books, chance)
         self._start = 0  # The count that the round began with.
         self._length = 0  # How far the estimate may rise from there. Zero if nothing is sampled.
-        self._next_check = self.budget.least_count
 
     @property
     def budget(self) -> Budget:

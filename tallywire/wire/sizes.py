@@ -1,7 +1,7 @@
 """The bits and bytes of one message.
 
-Bytes are those of its protobuf envelope. For a message of whole numbers they are added up here,
-because encoding it only to measure it would add half to the work of booking a sample:
+Bytes are those of its protobuf envelope. For whole numbers and text they are added up here, because
+encoding a message only to measure it would add half to the work of booking a sample:
 `python -m benchmarks tricks` compares the two.
 """
 
@@ -19,8 +19,7 @@ LONG_TAG_BITS = TAG_BITS + 4
 _UNSIGNED = (Field.TYPE_BOOL, Field.TYPE_UINT32, Field.TYPE_UINT64)
 _ZIGZAG = (Field.TYPE_SINT32, Field.TYPE_SINT64)
 _SIGNED = (*_ZIGZAG, Field.TYPE_INT32, Field.TYPE_INT64, Field.TYPE_SFIXED32, Field.TYPE_SFIXED64)
-# With no more fields than this, the body's length fits one byte, as each takes 11 at most.
-_MAX_FIELDS = 11
+_ADDED_UP = (*_UNSIGNED, *_ZIGZAG, Field.TYPE_STRING)
 _MAX_SHORT_TAG = 15  # A higher field number takes two bytes.
 
 
@@ -41,24 +40,23 @@ def _field_bits(value: Any, signed: bool) -> int:
 
 
 def _envelope_bytes(kind: Kind) -> int | None:
-    """Its tag and length, or None if the sum in `size_of` does not hold for this kind."""
+    """Its tag and a byte of its length, or None if the sum in `size_of` does not hold for it."""
     fields = kind.slot.message_type.fields
-    if kind.has_lists or len(fields) > _MAX_FIELDS:
+    if kind.has_lists:
         return None
-    if any(f.type not in _UNSIGNED + _ZIGZAG or f.number > _MAX_SHORT_TAG for f in fields):
+    if any(f.type not in _ADDED_UP or f.number > _MAX_SHORT_TAG for f in fields):
         return None
     return 2 if kind.slot.number <= _MAX_SHORT_TAG else 3
 
 
-_LAYOUTS = {
-    plain: (
-        kind.values,
-        [kind.slot.message_type.fields_by_name[name].type in _SIGNED for name in kind.fields],
-        TAG_BITS if plain in PROTOCOL_MESSAGES else LONG_TAG_BITS,
-        _envelope_bytes(kind),
-    )
-    for plain, kind in KINDS.items()
-}
+def _layout(kind: Kind) -> tuple[Any, list[bool], int, int | None]:
+    fields = kind.slot.message_type.fields_by_name
+    signs = [fields[name].type in _SIGNED for name in kind.fields]
+    tag_bits = TAG_BITS if kind.plain in PROTOCOL_MESSAGES else LONG_TAG_BITS
+    return kind.values, signs, tag_bits, _envelope_bytes(kind)
+
+
+_LAYOUTS = {plain: _layout(kind) for plain, kind in KINDS.items()}
 
 
 def size_by_encoding(message: Message) -> tuple[int, int]:
@@ -69,17 +67,23 @@ def size_by_encoding(message: Message) -> tuple[int, int]:
 
 def size_of(message: Message) -> tuple[int, int]:
     """A message's bits and bytes."""
-    values, signs, bits, size = _LAYOUTS[type(message)]
-    if size is None:
+    values, signs, bits, envelope = _LAYOUTS[type(message)]
+    if envelope is None:
         return size_by_encoding(message)
     # Protobuf leaves out a zero. Any other number takes a tag, and a byte for each seven bits.
-    for value, signed in zip(values(message), signs, strict=True):
+    size = place = 0
+    for value in values(message):
         if not value:
             bits += 1
-        elif signed:
+        elif signs[place]:
             bits += 2 * value.bit_length() + 1
             size += 2 + (value if value > 0 else ~value).bit_length() // 7
         else:
+            if type(value) is str:
+                value = len(value.encode())
+                bits += 8 * value
+                size += value
             bits += 2 * (value + 1).bit_length() - 1
             size += 2 + (value.bit_length() - 1) // 7
-    return bits, size
+        place += 1  # noqa: SIM113
+    return bits, envelope + size + ((size.bit_length() - 1) // 7 if size > 127 else 0)

@@ -102,6 +102,14 @@ def test_a_weight_that_loses_its_tickets_to_another_thread_counts_whole():
     assert bench.events == 1 + 6 + 5
 
 
+def test_a_weight_that_overflows_takes_no_tickets():
+    bench = Bench("deterministic")
+    bench.counter.inc(m.MAX_TOTAL - 5_000 - 8)
+    for amount in (1, 4, 4):
+        bench.counter.inc(amount)
+    assert 5_000 + bench.events == m.MAX_TOTAL - 3
+
+
 def test_without_the_interpreters_lock_every_event_takes_ours(monkeypatch):
     monkeypatch.setattr(sys, "_is_gil_enabled", lambda: False, raising=False)
     monkeypatch.setattr(shared_core, "MAX_TICKETS", runpy.run_path(tickets.__file__)["MAX_TICKETS"])

@@ -77,6 +77,13 @@ def test_the_size_is_right_at_every_edge_of_every_number(plain, descriptor):
             assert size_of(message) == size_by_encoding(message)
 
 
+@pytest.mark.parametrize("letter", ["a", "é"])
+def test_the_size_is_right_for_text_of_any_length(letter):
+    for length in [*range(140), *range(8_180, 8_200), *range(16_370, 16_390)]:
+        message = m.Start(letter * length, total=1)
+        assert size_of(message) == size_by_encoding(message), length
+
+
 def test_set_up_and_reads_are_no_part_of_the_protocols_cost():
     traffic = Traffic()
     traffic.record([m.Open(0, "a"), m.ExactRequest(0), m.ReportSample(0), m.ReportSample(0)])
