@@ -1,6 +1,7 @@
 """What a series costs at each end, up to 100,000 of them, and whether its memory comes back."""
 
 import contextlib
+import math
 import os
 import time
 from statistics import median
@@ -20,6 +21,7 @@ TARGET_SITE_BYTES = 1_500
 TARGET_TOP_SECONDS = 0.1
 TOLERANCE = 1.25  # What counts as the same cost.
 TARGET_SHARE_KEPT = 0.2
+SHARE_AT_REST = 0.15  # Below which there is no need to wait for more.
 BRIEF_WINDOW = "5s"
 
 
@@ -125,10 +127,10 @@ def use_once(series: int, patience_seconds: float, allocator: str) -> None:
         pids = (site.call("pid"), coordinator.popen.pid)
         first = highest = last = [resident_bytes(pid) for pid in pids]
         site.begin("open", range(series))
-        deadline, shares = time.monotonic() + patience_seconds, [1.0]
-        while not site.finished or (
-            max(shares) > TARGET_SHARE_KEPT / 2 and time.monotonic() < deadline
-        ):
+        deadline, shares = math.inf, [1.0]
+        while deadline == math.inf or (max(shares) > SHARE_AT_REST and time.monotonic() < deadline):
+            if site.finished:
+                deadline = min(deadline, time.monotonic() + patience_seconds)
             time.sleep(0.2)
             last = [resident_bytes(pid) for pid in pids]
             highest = list(map(max, highest, last))
@@ -150,7 +152,7 @@ def use_once(series: int, patience_seconds: float, allocator: str) -> None:
         judge(f"what the {name} keeps, of its growth", share, 1, TARGET_SHARE_KEPT)
 
 
-def main(series: int = 100_000, patience_seconds: float = 55) -> None:
+def main(series: int = 100_000, patience_seconds: float = 45) -> None:
     compare_opening(series // 5)
     grow(series)
     for allocator in ("pymalloc", "malloc"):
