@@ -205,7 +205,8 @@ class SharedCore:
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
             self._live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
             if span := counter.span:
-                tickets.since, tickets.until = span.start - MAX_STEP_BACK_SECONDS, span.end
+                # Floats, as comparing the clock with an int would add a sixth to each event.
+                tickets.since, tickets.until = span.start - MAX_STEP_BACK_SECONDS, float(span.end)
             tickets.issue(number, number if pooled else half.quiet_weight)
 
     def _tell_time(self) -> None:
