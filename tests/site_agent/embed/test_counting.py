@@ -85,7 +85,7 @@ def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
         last, switches = None, 0
         def switch(frame, event, argument):
             global last, switches
-            if not frame.f_code.co_filename.endswith(("site.py", "shared_core.py", "tickets.py")):
+            if not frame.f_code.co_filename.endswith(("counter.py", "_core.py", "tickets.py")):
                 return None
             # Python 3.12 crashes when threads trace opcodes, so there it is every line.
             frame.f_trace_opcodes = sys.version_info[:2] != (3, 12)
