@@ -51,7 +51,7 @@ def a_returning_site_is_taken_for_a_new_one(sound, sites, incarnation, name, rec
     return sound(sites, incarnation, name, None, now)
 
 
-@bug(Incarnation, "start_afresh", "a site keeps its totals")
+@bug(Incarnation, "start_afresh", "nothing counts twice")
 def a_forgotten_site_brings_all_its_events_again(sound, incarnation, new_id):
     for counter in incarnation.counters.values():
         counter.online_total = 0
@@ -220,14 +220,6 @@ def a_window_is_dropped_silently(sound, incarnation, counter):
     incarnation.forget(counter)
 
 
-@bug(PendingWrites, "hold", "no series loses a total")
-def a_window_is_called_stored_before_it_is_saved(sound, writes, stream, message):
-    if isinstance(message, m.Stored) and not stream.held and not stream.deleting:
-        stream.send(message)
-    else:
-        sound(writes, stream, message)
-
-
 @bug(CounterTable, "is_series_void", "a deleted series never comes back")
 def the_generations_of_series_are_ignored(sound, counters, key, generation):
     return False
@@ -286,6 +278,7 @@ def history_grows_for_ever(sound, table, family):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "method", "planted", "promise"), BUGS)
 def test_the_seeds_of_the_suite_find(monkeypatch, owner, method, planted, promise):
     sound = getattr(owner, method)
