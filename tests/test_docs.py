@@ -4,19 +4,20 @@ import re
 
 import pytest
 
-from coordinator.core import limits, requests
+from coordinator.core import limits, quota, quota_table, requests
 from coordinator.core.limits import Limits
 from coordinator.runtime import complaints, queries, readings
 from coordinator.storage import contract, memory, memory_windows, sqlite_tables
-from site_agent.core import backoff, incarnation, patience, stream, watchdog
+from site_agent.core import backoff, desk, incarnation, patience, stream, watchdog
 from site_agent.core.link import LinkState
 from site_agent.daemon import service
+from site_agent.embed.quota import MAX_QUOTAS_A_REQUEST, MAX_TIMEOUT_SECONDS
 from site_agent.runtime import saver, store
 from site_agent.transport import connection, peer
 from tallywire import client, labels, messages, windows
 from tallywire.cli import COMMANDS
 from tallywire.protocols.account import Phase, Standing
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 from tallywire.serving import http
 from tests.support.processes import ROOT
 
@@ -30,7 +31,7 @@ LIMITS = {
     "Sites, connected or stale": Limits.max_sites,
     "Streams beyond that": limits.MAX_EXTRA_STREAMS,
     "Counters (": Limits.max_counters,
-    "Pairs of a site": limits.MAX_ACCOUNTS,
+    "Pairs of a site and a counter": limits.MAX_ACCOUNTS,
     "Labels of one": labels.MAX_LABELS,
     "A label's key": labels.MAX_KEY_LENGTH,
     "A label's value": labels.MAX_VALUE_BYTES,
@@ -55,6 +56,12 @@ LIMITS = {
     "Departed sites, without": memory.CAPACITY["departed"],
     "Lost sites, without": memory.CAPACITY["lost"],
     "Counters at one site": incarnation.MAX_COUNTERS,
+    "Quotas in one": MAX_QUOTAS_A_REQUEST,
+    "A quota's `timeout`": MAX_TIMEOUT_SECONDS,
+    "Requests that wait": desk.MAX_WAITING_REQUESTS,
+    "The wait for a recalled": quota.RECALL_SECONDS,
+    "A site's clock, ahead": quota_table.AHEAD_SECONDS,
+    "A site's clock, behind": quota_table.BEHIND_SECONDS,
     "A site sends checkpoints": messages.CHECKPOINT_SECONDS,
     "A site with nothing to send": messages.HEARTBEAT_SECONDS,
     "A site asks again": messages.RETRY_REFUSED_SECONDS,
@@ -144,5 +151,5 @@ def test_the_stated_format_is_that_of_both_state_folders():
 
 def test_every_command_and_every_field_of_a_reading_is_described():
     page = text_of("commands.md")
-    names = [*COMMANDS, *Reading.__dataclass_fields__]
+    names = [*COMMANDS, *Reading.__dataclass_fields__, *QuotaReading.__dataclass_fields__]
     assert [name for name in names if not re.search(f"`(tallywire )?{name}`", page)] == []
