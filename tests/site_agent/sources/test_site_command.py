@@ -107,6 +107,7 @@ def test_stdin_hands_in_exact_counts_and_exits(processes):
         input="200 3\nnoise\n404 1\n" * 50_000 + "200 1",
     )
     assert result.returncode == 0, result.stderr
+    coordinator.wait_until_sure()
     for name, total in ("http.200", 150_001), ("http.404", 50_000):
         reading = coordinator.reading(name)
         assert (reading.estimate, reading.exact) == (total, True)
