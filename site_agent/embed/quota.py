@@ -14,6 +14,7 @@ from tallywire.series import describe_key
 
 MAX_TIMEOUT_SECONDS = 3_600
 MAX_QUOTAS_A_REQUEST = 16
+_ONE = 1
 
 
 class Quota:
@@ -32,7 +33,7 @@ class Quota:
         the quota's `timeout`. It never raises because of the network.
         """
         agent = self._slot.agent
-        if type(amount) is int and amount > 0 and agent.started:
+        if (amount is _ONE or (type(amount) is int and amount > 0)) and agent.running[0]:
             decision = agent.gate.take_at_once(self._terms, amount)
             if decision is not None:
                 return decision
@@ -41,7 +42,7 @@ class Quota:
     async def take_async(self, amount: int = 1) -> Decision:
         """As `take`, and other tasks run while it waits."""
         agent = self._slot.agent
-        if type(amount) is int and amount > 0 and agent.started:
+        if (amount is _ONE or (type(amount) is int and amount > 0)) and agent.running[0]:
             decision = agent.gate.take_at_once(self._terms, amount)
             if decision is not None:
                 return decision

@@ -20,6 +20,7 @@ from site_agent.core.stream import LINGER_SECONDS, MAX_LINGER_SECONDS, LinkSetti
 from site_agent.runtime.gate import Gate
 from site_agent.runtime.job import Job
 from site_agent.runtime.link_thread import LinkThread
+from site_agent.runtime.process_flag import process_flag
 from site_agent.runtime.saver import Saver
 from site_agent.runtime.shared_core import SharedCore
 from site_agent.runtime.store import SiteStore
@@ -92,8 +93,8 @@ class Agent:
             self._add_link("handover", core.handover)
             self._chores.append(Job("saver", self.saver.keep_saving, self._on_stranded))
         self._start_at = -math.inf
-        self._started_in: int | None = None  # The id of that process.
         self._lacks_threads = False
+        self.running = process_flag()
         self._stopped = False
         self._closing = threading.RLock()
         self._complete = True
@@ -106,7 +107,7 @@ class Agent:
     @property
     def started(self) -> bool:
         """Whether its threads run. In a child they do not, however that was forked."""
-        return self._started_in == os.getpid()
+        return bool(self.running[0])
 
     @property
     def is_worth_waiting_for(self) -> bool:
@@ -131,7 +132,7 @@ class Agent:
         except RuntimeError:
             self._lacks_threads = True
             return  # The system is at its limit, or Python 3.12 is exiting.
-        self._started_in = os.getpid()
+        self.running[0] = 1
 
     def count(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
@@ -240,7 +241,7 @@ class Agent:
 
     def _on_stranded(self) -> None:
         self._lacks_threads = True
-        self._started_in = None  # So the next event, flush or close starts it again.
+        self.running[0] = 0  # So the next event, flush or close starts it again.
 
     def _stop(self) -> None:
         self._stopped = True
