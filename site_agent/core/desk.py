@@ -23,6 +23,7 @@ LOCAL, ASKED, OUTAGE = range(3)
 REFUSED = len(PATHS)
 OTHER_NAMES = "(others)"
 _EVICTION_TRIES = 8
+_new = object.__new__
 
 
 class Step(NamedTuple):
@@ -88,13 +89,18 @@ class Desk:
 
     def decide_at_once(self, terms: Terms, amount: int, clock: float) -> Decision | None:
         """What `request` would, for most requests, and faster."""
-        allowance = self.by_key.get(terms.key)
-        if allowance is None or allowance.waiting or not allowance.since <= clock < allowance.end:
+        try:
+            allowance = self.by_key[terms.key]
+        except KeyError:
+            return None
+        if allowance.waiting or not allowance.is_guaranteed:
+            return None
+        if allowance.span is None:
+            reset_after = None
+        elif clock < allowance.since or (reset_after := allowance.end - clock) <= 0.0:
             return None
         limit, taken = terms.limit, allowance.taken + amount
-        reset_after = allowance.end - clock if allowance.span else None
-        if not allowance.is_guaranteed:
-            return None
+        decision = _new(Decision)  # Its constructor would add a quarter to the cost.
         if taken <= allowance.room and limit >= allowance.limit:
             allowance.taken = taken
             allowance.tally[LOCAL] += 1
@@ -102,15 +108,24 @@ class Desk:
                 allowance.ask_ahead(terms)
                 self.is_asking = True
             left = limit - allowance.others - taken + allowance.refunded - allowance.charged
-            spent = [amount, True, (allowance, terms, amount)]
-            left = left if left > 0 else 0
-            return Decision(True, limit, left, 0.0, reset_after, True, spent, self.settler)
-        if (gone := allowance.refuses_from) is None or not limit - gone < amount <= limit:
-            return None
-        allowance.refused += 1
-        allowance.tally[REFUSED] += 1
-        left = limit - gone if limit > gone else 0
-        return Decision(False, limit, left, reset_after, reset_after, True)
+            decision.allowed = True
+            decision.retry_after = 0.0
+            decision._spent = [amount, True, (allowance, terms, amount)]
+            decision._settle = self.settler
+        else:
+            gone = allowance.refuses_from
+            if gone is None or (left := limit - gone) >= amount or amount > limit:
+                return None
+            allowance.refused += 1
+            allowance.tally[REFUSED] += 1
+            decision.allowed = False
+            decision.retry_after = reset_after
+            decision._spent = decision._settle = None
+        decision.limit = limit
+        decision.remaining = left if left > 0 else 0
+        decision.reset_after = reset_after
+        decision.guaranteed = True
+        return decision
 
     def request(self, quotas: Sequence[Terms], amount: int, now: float) -> Request:
         """For the amount from each, or from none. Call `advance` first."""

@@ -29,14 +29,22 @@ class Gate:
         self._pid = os.getpid()
 
     def take_at_once(self, terms: Terms, amount: int) -> Decision | None:
-        shared = self._shared
-        if shared.is_interrupted():
+        shared, desk = self._shared, self._desk
+        lock, is_held = shared.lock, shared.is_interrupted
+        if is_held():
             return None
-        with shared.lock:
-            decision = self._desk.decide_at_once(terms, amount, time.time())
-            if self._desk.is_asking:
-                self._desk.is_asking = False
+        # A `with` block would add a tenth to the cost. A signal handler may raise at any point.
+        try:
+            lock.acquire()
+            decision = desk.decide_at_once(terms, amount, time.time())
+            if desk.is_asking:
+                desk.is_asking = False
                 shared.announce()
+            lock.release()
+        except BaseException:
+            if is_held():
+                lock.release()
+            raise
         if shared.postponed:
             shared.catch_up()
         return decision
