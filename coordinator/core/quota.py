@@ -10,6 +10,8 @@ from tallywire.messages import MAX_TOTAL, Claim
 RECALL_SECONDS = 0.25
 # Sites that have yet to ask are expected to, up to this many.
 EXPECTED_SITES = 8
+# A site at which requests have piled up during one round trip gets enough for this many.
+ROUND_TRIPS = 8
 
 
 class Totals(NamedTuple):
@@ -41,6 +43,7 @@ class Escrow:
 
     __slots__ = (
         "ahead",
+        "burst",
         "held_messages",
         "number",
         "quota",
@@ -55,6 +58,7 @@ class Escrow:
         self.quota, self.site, self.number, self.totals = quota, site, number, totals
         self.stream: Stream | None = None
         self.recalls = 0  # Sent on that stream.
+        self.burst = 0  # The most that has waited there behind a request, since its last recall.
         self.held_messages = 0  # Waiting for a save.
         self.safe = 0  # As much of `granted` as a crash cannot take back.
         self.ahead = 0  # What it holds for requests to come, while it can be recalled.
@@ -77,6 +81,7 @@ class Quota:
 
     __slots__ = (
         "_asks",
+        "_least_spent",
         "_recalled",
         "_refusing",
         "_reserved",
@@ -99,6 +104,7 @@ class Quota:
         self.is_whole = True  # Whether this window has never been forgotten.
         self.spent = 0
         self.ahead = 0  # Of all escrows. It decides nothing, and only corrects `remaining`.
+        self._least_spent = 0  # Since the last recall.
         self.settled = Totals()  # Of the allowances that no site will speak of again.
         self.escrows: dict[str, Escrow] = {}  # By incarnation.
         self.online = 0
@@ -152,6 +158,7 @@ class Quota:
         escrow.safe = max(escrow.safe, claim.granted)
         self.spent += new.spent - old.spent
         self._set_ahead(escrow, max(new.spent - new.used - claim.reserved, 0))
+        self._least_spent = min(self._least_spent, self.spent)
         self.limit = claim.limit
         # A grant that it has not heard of may be set aside too.
         unheard = self._reserved.pop(escrow, 0) * (claim.granted < new.granted)
@@ -161,13 +168,14 @@ class Quota:
             self._recalled.pop(escrow, None)
         if claim.needs:
             self._asks[escrow] = claim
+            escrow.burst = max(escrow.burst, sum(claim.needs[1:]))
             self._refusing.pop(escrow, None)
         # A site that asks has returned all it had, except a grant that it has not heard of.
         if (claim.needs and claim.granted == new.granted) or claim.is_last:
             self.holders.pop(escrow, None)
         tells = []
         if claim.wanted and not (claim.needs or claim.is_last):
-            self._grant(escrow, 0, self._spare(claim, 0, sites) if sites else 0)
+            self._grant(escrow, 0, self._spare(escrow, claim, 0, sites) if sites else 0)
             tells.append(Tell(escrow, is_answer=True))
         # What a refusing site was told is all that is left may no longer be.
         if new.spent < old.spent or (escrow in self.holders and (is_first or tells)):
@@ -188,7 +196,9 @@ class Quota:
             if fitting or claim.granted < escrow.totals.granted:
                 del self._asks[escrow]
                 is_content = fitting == sum(claim.needs)
-                self._grant(escrow, fitting, self._spare(claim, fitting, sites) * is_content)
+                self._grant(
+                    escrow, fitting, self._spare(escrow, claim, fitting, sites) * is_content
+                )
                 tells.append(Tell(escrow, is_answer=True))
                 if escrow in self.holders:
                     tells += self._end_refusals()
@@ -201,7 +211,9 @@ class Quota:
         if not self._asks:
             return []
         recalled, self.holders = list(self.holders), {}
+        self._least_spent = self.spent
         for escrow in recalled:
+            escrow.burst = 0
             escrow.recalls += 1
             self._recalled[escrow] = math.inf
         return recalled
@@ -223,12 +235,16 @@ class Quota:
                 tells.append(Tell(escrow, is_answer=True, is_refusal=True))
         return tells
 
-    def _spare(self, claim: Claim, needed: int, sites: int) -> int:
+    def _spare(self, escrow: Escrow, claim: Claim, needed: int, sites: int) -> int:
         """What a site gets ahead of its requests. It shrinks as the quota runs out."""
         if self._asks:
             return 0
-        sharers = max(self.online, min(sites, EXPECTED_SITES))
-        return max(min(claim.wanted, (claim.limit - self.spent - needed) // (2 * sharers)), 0)
+        shares = 2 * max(self.online, min(sites, EXPECTED_SITES))
+        free = claim.limit - self.spent - needed
+        # Of what was free at the last recall, while there is enough to go round. Shares that shrank
+        # with each grant would keep a busy site asking for crumbs while idle ones hold the rest.
+        share = (claim.limit - self._least_spent) // shares if free >= shares else 0
+        return max(min(claim.wanted, max(share, ROUND_TRIPS * escrow.burst), free // 2), 0)
 
     def _grant(self, escrow: Escrow, needed: int, spare: int) -> None:
         amount = min(needed + spare, MAX_TOTAL - escrow.totals.granted)

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # A site asks for this many times what it has used, and holds no more than this share of the limit.
 GROWTH = 3
 MOST_HELD = 100
+# It starts from this share, so that a large quota is not kept waiting while its grants grow.
+LEAST_WANTED = 5_000
 
 
 class Allowance:
@@ -63,7 +65,7 @@ class Allowance:
         self.number, self.terms, self.span, self.claims = number, terms, span, claims
         self.tally = tally  # The decisions of its name.
         self.since = span.start - MAX_STEP_BACK_SECONDS if span else -math.inf
-        self.end = span.end if span else math.inf
+        self.end = float(span.end) if span else math.inf
         self.granted = self.returned = self.taken = self.refunded = self.charged = 0
         self.refused = self.unguaranteed = 0
         self.reserved = 0  # For requests that wait for another quota.
@@ -154,9 +156,8 @@ class Allowance:
                 self.give_all_back()
                 needs = tuple(request.step.amount for request in requests)
                 will_reserve = not all(request.is_at_last_step for request in requests)
-                wanted = min(
-                    GROWTH * (max(self.used, 0) + sum(needs)), _most_held(self.terms.limit)
-                )
+                limit, used = self.terms.limit, max(self.used, 0) + sum(needs)
+                wanted = min(max(GROWTH * used, limit // LEAST_WANTED), _most_held(limit))
             self.asked = (self.terms, requests)
         self.told = self.totals
         granted, returned, taken, refunded, charged, *counts = (
