@@ -15,6 +15,7 @@ import click
 from adversary import display
 from adversary.local_cluster import MAX_PROCESSES
 from adversary.logs import read_events
+from adversary.quota.runner import attack_quota
 from adversary.runner import DEFAULT_SITES, RunOptions, carry_out
 from adversary.simulation import COUNTER, MAX_SITES
 from adversary.strategies import STRATEGIES
@@ -90,7 +91,7 @@ def run_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @click.command(epilog=f"A cluster of its own has {DEFAULT_SITES} sites, unless --sites is given.")
-@option("--strategy", type=click.Choice(list(STRATEGIES)), default="round-robin")
+@option("--strategy", type=click.Choice([*STRATEGIES, "strand"]), default="round-robin")
 @option("--events", type=click.IntRange(1, MAX_EVENTS), default=100_000, metavar="N")
 @run_options
 def attack(strategy: str, events: int, options: RunOptions) -> None:
@@ -99,7 +100,10 @@ def attack(strategy: str, events: int, options: RunOptions) -> None:
         raise UsageError(
             "peek reads the sites' memory, which only a simulation offers; add --simulate"
         )
-    carry_out(Attack(strategy, events), options, options.sites)
+    if strategy == "strand":
+        attack_quota(events, options)
+    else:
+        carry_out(Attack(strategy, events), options, options.sites)
 
 
 @click.command()

@@ -4,7 +4,7 @@ import contextlib
 import json
 import statistics
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import click
 from rich import box
@@ -63,12 +63,16 @@ def show_table(results: Sequence[Result]) -> None:
         seeds = f"medians of seeds {first.seed} to {results[-1].seed}"
     click.echo(f"{first.protocol}, {first.sites:,} sites, epsilon {first.epsilon:g}, {seeds}")
     rows = [result.as_json() for result in results]
+    medians = {name: statistics.median_low(row[name] for row in rows) for name in _FORMS}
+    show_figures(medians, _FORMS)
+
+
+def show_figures(figures: Mapping[str, object], forms: Mapping[str, str]) -> None:
     table = Table(box=box.SIMPLE, show_header=False, show_edge=False, pad_edge=False)
     table.add_column()
     table.add_column(justify="right")
-    for name, form in _FORMS.items():
-        median = statistics.median_low(row[name] for row in rows)
-        table.add_row(name.replace("_", " "), format(median, form))
+    for name, form in forms.items():
+        table.add_row(name.replace("_", " "), format(figures[name], form))
     Console(markup=False, highlight=False).print(table)
 
 

@@ -124,6 +124,16 @@ class LiveTarget:
             self._inject({s: {"events": singles(s, 0), "weights": weights(s, ())} for s in sites})
         )
 
+    def take(self, site: int, quota: str, limit: int, requests: int) -> lab_pb2.TakeResponse:
+        chosen = self._sites[site]
+        request = lab_pb2.TakeRequest(
+            incarnation=chosen.incarnation, quota=quota, limit=limit, requests=requests
+        )
+        taken: lab_pb2.TakeResponse = wait_for(
+            self._processes[chosen.address].exchange(_SITE_LAB, "Take", request)
+        )
+        return taken
+
     def finish(self) -> None:
         """Gives the coordinator's page the final true count."""
         wait_for(self._observe([]))

@@ -92,18 +92,22 @@ def live_target(
     sites = cluster.sites if cluster else options.sites
     security = Security() if cluster else options.security
     with LiveTarget(address, security, options.counter) as target:
-        with display.progress("sites connected", sites) as update:
-
-            def on_wait(found: int) -> None:
-                update(found)
-                if cluster:
-                    cluster.check()
-
-            target.find_sites(sites, on_wait)
+        wait_for_sites(target, sites, cluster)
         if cluster is None:
             _check_settings(target, options.settings)
         target.prepare(seed, options.coins)
         yield target
+
+
+def wait_for_sites(target: LiveTarget, sites: int | None, cluster: LocalCluster | None) -> None:
+    with display.progress("sites connected", sites) as update:
+
+        def on_wait(found: int) -> None:
+            update(found)
+            if cluster:
+                cluster.check()
+
+        target.find_sites(sites, on_wait)
 
 
 def keep_pace(events: int, rate: int | None, started: float) -> None:

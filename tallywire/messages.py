@@ -288,6 +288,7 @@ class Recall(Message):
 PROTOCOL_MESSAGES = frozenset(
     {ReportSample, ReportCount, ReportTotal, DoublingNotify, CountRequest, Broadcast}
 )
+QUOTA_MESSAGES = frozenset({Claim, Grant, Recall})
 
 # What tells the coordinator a total. A site saves before it sends one, and the coordinator after.
 TOTAL_MESSAGES = frozenset(

@@ -41,6 +41,9 @@ class Traffic:
         """What the protocols have cost, without set-up, reads and lab calls."""
         return Cost(*map(sum, zip(*self._protocol_rows, strict=True)))
 
+    def messages_of(self, types: Iterable[type[Message]]) -> int:
+        return sum(self._rows[plain][0] for plain in types)
+
     def by_type(self) -> dict[tuple[str, str], Cost]:
         """The cost by direction and type."""
         rows = self._rows.items()

@@ -44,7 +44,7 @@ def basic(password):
         *((f"{PACKAGE}ReadService/{m}", [READ, WRITE]) for m in ("Get", "List", "Watch", "Follow")),
         (f"{PACKAGE}AdminService/Delete", [WRITE]),
         *((f"{PACKAGE}LabService/{m}", [WRITE]) for m in ("Describe", "Seed", "Observe")),
-        *((f"{PACKAGE}SiteLabService/{m}", [WRITE]) for m in ("Prepare", "Inject")),
+        *((f"{PACKAGE}SiteLabService/{m}", [WRITE]) for m in ("Prepare", "Inject", "Take")),
         (LINK, [WRITE]),
     ],
     ids=lambda value: value[1:] if isinstance(value, str) else len(value),

@@ -120,3 +120,31 @@ class InjectResponse(_message.Message):
     events: int
     sent: _containers.RepeatedCompositeFieldContainer[Mark]
     def __init__(self, events: _Optional[int] = ..., sent: _Optional[_Iterable[_Union[Mark, _Mapping]]] = ...) -> None: ...
+
+class TakeRequest(_message.Message):
+    __slots__ = ("incarnation", "quota", "limit", "requests")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    QUOTA_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    REQUESTS_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    quota: str
+    limit: int
+    requests: int
+    def __init__(self, incarnation: _Optional[str] = ..., quota: _Optional[str] = ..., limit: _Optional[int] = ..., requests: _Optional[int] = ...) -> None: ...
+
+class TakeResponse(_message.Message):
+    __slots__ = ("admitted", "refused", "refused_before_admitted", "waited", "messages", "recalls")
+    ADMITTED_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_FIELD_NUMBER: _ClassVar[int]
+    REFUSED_BEFORE_ADMITTED_FIELD_NUMBER: _ClassVar[int]
+    WAITED_FIELD_NUMBER: _ClassVar[int]
+    MESSAGES_FIELD_NUMBER: _ClassVar[int]
+    RECALLS_FIELD_NUMBER: _ClassVar[int]
+    admitted: int
+    refused: int
+    refused_before_admitted: int
+    waited: int
+    messages: int
+    recalls: int
+    def __init__(self, admitted: _Optional[int] = ..., refused: _Optional[int] = ..., refused_before_admitted: _Optional[int] = ..., waited: _Optional[int] = ..., messages: _Optional[int] = ..., recalls: _Optional[int] = ...) -> None: ...
