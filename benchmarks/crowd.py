@@ -12,7 +12,7 @@ from tallywire.messages import HEARTBEAT_SECONDS
 
 PROCESSES = 4
 # On two cores, sites that all start together would starve the coordinator that they wait for.
-SITES_AT_ONCE = 1_000
+SITES_AT_ONCE = 100
 
 
 def main(
@@ -28,6 +28,7 @@ def main(
         for size in [*range(SITES_AT_ONCE, sites, SITES_AT_ONCE), sites]:
             call_all(fleets, "grow", size // processes, 1)
             wait_until_open(client, 1, size, exact=False)
+        time.sleep(seconds)  # Until every site has been told how many there are.
         before = cpu_seconds(pid)
         time.sleep(seconds)
         share, size = (cpu_seconds(pid) - before) / seconds, resident_bytes(pid)
