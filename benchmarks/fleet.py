@@ -4,7 +4,6 @@ import random
 import sys
 import time
 
-from site_agent.transport import connection
 from tallywire import Client, Site
 from tallywire.errors import UnknownCounterError
 from tests.support.processes import eventually
@@ -35,8 +34,6 @@ class Fleet:
         # Hundreds of threads that wait for the interpreter would each wake every 5 ms to ask for
         # it. Sites in processes of their own have no such cost.
         sys.setswitchinterval(0.5)
-        # Nor would each take this machine's time to look at its descriptors once a second.
-        connection.MAX_WAIT_SECONDS = 60
         self._address = address
         self._sites: dict[Site, list] = {}
         self._rng = random.Random(1)

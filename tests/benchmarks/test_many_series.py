@@ -51,5 +51,5 @@ def test_labels_runs(capsys):
 
 
 def test_crowd_runs(capsys):
-    crowd.main(sites=3, seconds=0.1, processes=1)
+    crowd.main(sites=3, seconds=0.1)
     assert "(met)" in capsys.readouterr().out
