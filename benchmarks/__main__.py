@@ -21,6 +21,9 @@ NAMES = (
     "labels",
     "crowd",
     "checkpoints",
+    "quota_traffic",
+    "quota_speed",
+    "quota_tenants",
 )
 
 
