@@ -43,7 +43,8 @@ class QuotaTalk:
             state.writes.hold(stream, m.Grant(claim.number, is_last=True))
         elif is_first and not (claim.needs or claim.wanted):
             tells.append(Tell(escrow))
-        self._tell(tells)
+        if tells:
+            self._tell(tells)
         self._decide(quota)
 
     def on_released(self, stream: Stream, message: m.Grant | m.Recall) -> None:
@@ -94,6 +95,8 @@ class QuotaTalk:
         state = self._state
         if self._may_grant():
             self._tell(quota.serve(len(state.sites.by_incarnation)))
+            if not quota.is_asked:
+                return
             for escrow in quota.recall():
                 self._say(escrow, m.Recall(escrow.number))
             self._tell(quota.refuse(state.now))

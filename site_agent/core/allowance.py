@@ -159,16 +159,16 @@ class Allowance:
                 limit, used = self.terms.limit, max(self.used, 0) + sum(needs)
                 wanted = min(max(GROWTH * used, limit // LEAST_WANTED), _most_held(limit))
             self.asked = (self.terms, requests)
-        self.told = self.totals
-        granted, returned, taken, refunded, charged, *counts = (
-            min(n, MAX_TOTAL) for n in self.told
-        )
+        totals = self.told = self.totals
+        if max(totals) > MAX_TOTAL:
+            totals = tuple(min(total, MAX_TOTAL) for total in totals)
+        granted, returned, taken, refunded, charged, refused, unguaranteed = totals
         return Claim(
             self.number,
             self.terms.key if is_first else "",
             self.span.start if is_first and self.span else 0,
             *(self.terms.limit, needs, wanted, granted, returned, taken, refunded, charged),
-            *(counts[0], counts[1], recalls, self.reserved, will_reserve, self.is_closed),
+            *(refused, unguaranteed, recalls, self.reserved, will_reserve, self.is_closed),
         )
 
     def on_grant(self, grant: Grant) -> None:
@@ -189,8 +189,10 @@ class Allowance:
 
     def _next_requests(self) -> list["Request"]:
         """One Claim has one limit."""
-        first = next(iter(self.waiting), None)
-        alike = (r for r in self.waiting if first and r.step.terms.limit == first.step.terms.limit)
+        if len(self.waiting) <= 1:
+            return list(self.waiting)
+        limit = next(iter(self.waiting)).step.terms.limit
+        alike = (request for request in self.waiting if request.step.terms.limit == limit)
         return list(itertools.islice(alike, MAX_NEEDS))
 
     def _give_back(self, amount: int) -> None:

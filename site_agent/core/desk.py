@@ -129,11 +129,11 @@ class Desk:
 
     def request(self, quotas: Sequence[Terms], amount: int, now: float) -> Request:
         """For the amount from each, or from none. Call `advance` first."""
-        asks: dict[str, tuple[Terms, int]] = {}
-        for terms in sorted(quotas, key=lambda terms: (terms.key, -terms.limit)):
-            asks[terms.key] = (terms, amount + asks.get(terms.key, (terms, 0))[1])
-        seconds = min(terms.timeout_seconds for terms in quotas)
-        request, self._now = Request(list(asks.values()), amount, now, now + seconds), now
+        if len(quotas) == 1:
+            asks, seconds = [(quotas[0], amount)], quotas[0].timeout_seconds
+        else:
+            asks, seconds = _in_order(quotas, amount), min(each.timeout_seconds for each in quotas)
+        request, self._now = Request(asks, amount, now, now + seconds), now
         self._begin(request)
         if request.decision is None:
             # Once one request has waited in vain, the others do not.
@@ -221,8 +221,9 @@ class Desk:
     def _begin(self, request: Request) -> None:
         request.position = 0
         request.steps = [Step(self._allowance(terms), terms, n) for terms, n in request.asks]
-        if any(step.allowance.is_closed for step in request.steps):
-            return self._decide_alone(request)
+        for step in request.steps:
+            if step.allowance.is_closed:
+                return self._decide_alone(request)
         for step in request.steps:
             if step.amount and step.allowance.rules_out(step.amount, step.terms.limit):
                 return self._refuse(request, step, step.allowance.is_guaranteed)
@@ -390,3 +391,11 @@ class Desk:
             self._stop_waiting(request)
             self._release(request)
             self._begin(request)
+
+
+def _in_order(quotas: Sequence[Terms], amount: int) -> list[tuple[Terms, int]]:
+    """A quota that is named twice is asked for twice as much, by the lower of its limits."""
+    asks: dict[str, tuple[Terms, int]] = {}
+    for terms in sorted(quotas, key=lambda terms: (terms.key, -terms.limit)):
+        asks[terms.key] = (terms, amount + asks.get(terms.key, (terms, 0))[1])
+    return list(asks.values())
