@@ -12,6 +12,9 @@ RECALL_SECONDS = 0.25
 EXPECTED_SITES = 8
 # A site at which requests have piled up during one round trip gets enough for this many.
 ROUND_TRIPS = 8
+# A site holds up to one and a half shares. With fewer, most of what a recall has freed could be
+# stranded at idle sites again, and with more, a busy site would ask more often.
+SHARES_A_SITE = 4
 
 
 class Totals(NamedTuple):
@@ -239,11 +242,12 @@ class Quota:
         """What a site gets ahead of its requests. It shrinks as the quota runs out."""
         if self._asks:
             return 0
-        shares = 2 * max(self.online, min(sites, EXPECTED_SITES))
+        sharers = max(self.online, min(sites, EXPECTED_SITES))
         free = claim.limit - self.spent - needed
         # Of what was free at the last recall, while there is enough to go round. Shares that shrank
         # with each grant would keep a busy site asking for crumbs while idle ones hold the rest.
-        share = (claim.limit - self._least_spent) // shares if free >= shares else 0
+        pool = claim.limit - self._least_spent
+        share = max(pool // (SHARES_A_SITE * sharers), 1) if free >= 2 * sharers else 0
         return max(min(claim.wanted, max(share, ROUND_TRIPS * escrow.burst), free // 2), 0)
 
     def _grant(self, escrow: Escrow, needed: int, spare: int) -> None:

@@ -38,7 +38,10 @@ def test_small_runs_end_with_every_request_decided(sites, requests):
     assert result.early_refusals == 0
 
 
-def test_a_large_quota_stays_cheap_though_its_sites_are_recalled_again_and_again():
+# Quick answers let it strand the most, and slow ones make the most requests wait.
+@pytest.mark.parametrize("hop_seconds", [1e-6, 1e-3])
+def test_a_large_quota_stays_cheap_though_it_is_recalled_again_and_again(monkeypatch, hop_seconds):
+    monkeypatch.setattr("adversary.quota.simulation.HOP_SECONDS", hop_seconds)
     target, result = simulate(64, 1_500_000)
     assert (result.admitted, result.early_refusals) == (1_000_000, 0)
     assert min(map(target.recalls, range(1, 64))) >= 5
