@@ -80,7 +80,7 @@ def compare_opening(series: int) -> None:
 
 
 def grow(series: int) -> None:
-    rows = [("series", "site µs", "site bytes", "coordinator µs", "its bytes", "top 10, ms")]
+    rows = [("series", "site µs", "site bytes", "coordinator µs", "its bytes", "top 10, ms", "CPU")]
     costs, opened = [], 0
     with Rig() as rig:
         coordinator = rig.coordinator("auto", 0.01, "--max-counters", series + 1)
@@ -98,8 +98,11 @@ def grow(series: int) -> None:
                 seconds[end] += use.seconds - before[end]
                 cost += [1e6 * seconds[end] / size, (use.size - empty[end]) / size]
             top = median(top_seconds(client) for _ in range(TOP_READS))
+            top_cpu = (cpu_seconds(pids[1]) - use.seconds) / TOP_READS
             costs.append(cost)
-            rows.append((f"{size:,}", *(f"{each:,.0f}" for each in (*cost, 1e3 * top))))
+            rows.append(
+                (f"{size:,}", *(f"{each:,.0f}" for each in (*cost, 1e3 * top, 1e3 * top_cpu)))
+            )
     print("One site opens series with a label and a window: CPU time and memory for each")
     print_table(*rows)
     judge("a site's memory, of 1.5 kB", costs[-1][1], TARGET_SITE_BYTES, 1)
