@@ -102,7 +102,9 @@ class GlobalCounter:
     @property
     def estimate(self) -> int:
         """The published one. Raising it to what is known can only shrink its error."""
-        return max(self.protocol.estimate, self.books.known)
+        # Without max(), as a ranking asks every series for this.
+        estimate, known = self.protocol.estimate, self.books.known
+        return estimate if estimate > known else known
 
     @property
     def is_bounded(self) -> bool:

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Collection
+from operator import attrgetter
 
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.coverage import Doubt
@@ -13,6 +14,8 @@ from tallywire.series import Series, series_of
 from tallywire.windows import moment
 
 Span = tuple[int, int] | None
+
+_NAME = attrgetter("name")
 
 
 def doubt_of(state: State, selection: Series, span: Span) -> Doubt:
@@ -50,13 +53,12 @@ def total(state: State, selection: Series, span: Span, flushed: bool) -> Reading
 def top(state: State, selection: Series, span: Span, flushed: bool, count: int) -> list[Reading]:
     counters, doubt = _selected(state, selection, span)
     totals = [c.books.known for c in counters] if flushed else [c.estimate for c in counters]
-    least = heapq.nlargest(count, totals)[-1:]
-    # Equal ones go by their keys, so that every coordinator picks the same.
-    ranked = [(-n, c.name, c) for n, c in zip(totals, counters, strict=True) if n >= least[0]]
-    return [
-        _reading(state, series_of(key), span, [counter], doubt, flushed)
-        for _, key, counter in heapq.nsmallest(count, ranked)
-    ]
+    least = min(heapq.nlargest(count, totals), default=0)
+    larger = sorted((-n, c.name, c) for n, c in zip(totals, counters, strict=True) if n > least)
+    # Equal ones go by their keys, so that every coordinator picks the same. They may be nearly all.
+    equal = [c for n, c in zip(totals, counters, strict=True) if n == least]
+    chosen = [c for _, _, c in larger] + heapq.nsmallest(count - len(larger), equal, _NAME)
+    return [_reading(state, series_of(c.name), span, [c], doubt, flushed) for c in chosen]
 
 
 def each(
