@@ -34,10 +34,10 @@ def _coordinator(settings: dict[str, Any]) -> None:
 def _sites(coordinator: str, names: list[str]) -> None:
     from site_agent.daemon.lab import serve_lab
     from site_agent.runtime.agent import Agent, AgentOptions
-    from tallywire.wire.address import Address
+    from tallywire.wire.address import Address, Addresses
     from tallywire.wire.security import Security
 
-    agents = [Agent(AgentOptions(Address.parse(coordinator), name=name)) for name in names]
+    agents = [Agent(AgentOptions(Addresses.parse(coordinator), name=name)) for name in names]
     with serve_lab(agents, Address("127.0.0.1", 0), Security()):
         for agent in agents:
             agent.start()

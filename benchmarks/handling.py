@@ -9,6 +9,7 @@ from coordinator.core import steps
 from coordinator.core.limits import Limits
 from coordinator.core.stream import Stream
 from coordinator.runtime.loop import Runtime
+from coordinator.runtime.node import Node
 from coordinator.runtime.queries import Queries
 from coordinator.storage.memory import MemoryStore
 from tallywire import messages as m
@@ -55,4 +56,4 @@ class Handling:
                     await asyncio.sleep(0)
 
     def _total(self) -> int:
-        return sum(counter.estimate for counter in Queries(self._runtime).all_figures())
+        return sum(counter.estimate for counter in Queries(Node.alone(self._runtime)).all_figures())

@@ -27,7 +27,7 @@ from site_agent.sources.statsd.source import StatsdSource
 from site_agent.sources.stdin import StdinSource
 from site_agent.sources.tail.source import TailSource
 from tallywire import Client, Reading
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tests.support.processes import eventually
 
 LINES_A_PACKET = 20
@@ -79,7 +79,7 @@ def site_that_must_count(events: int) -> Iterator[Agent]:
     """A real site, connected to a new coordinator whose totals are checked at the end."""
     with Rig() as rig:
         address = rig.processes.coordinator().address
-        agent = Agent(AgentOptions(Address.parse(address), linger=0))
+        agent = Agent(AgentOptions(Addresses.parse(address), linger=0))
         agent.start()
         try:
             agent.shared.wait(lambda core: core.link.is_connected, WAIT_SECONDS)

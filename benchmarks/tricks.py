@@ -49,7 +49,7 @@ def round_trips(rig: Rig, address: str, kind: type[Call]) -> Timer:
     waiter = rig.enter_context(contextlib.closing(Waiter(lambda: math.inf)))
     connection = rig.enter_context(contextlib.closing(Connection(waiter, threading.RLock())))
     call = kind(connection, m.ACCEPTED_HEADER)
-    call.open(Address.parse(address), Security(), LINK)
+    call.open([Address.parse(address)], Security(), LINK)
 
     def ask(message: m.Message, answer: type[m.Message]) -> None:
         call.write(codec.encode([message]))

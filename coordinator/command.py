@@ -14,6 +14,7 @@ from tallywire.cli.options import (
     option,
     protocol_options,
 )
+from tallywire.messages import MAX_SHARDS
 from tallywire.wire.address import DEFAULT_COORDINATOR
 
 _POSITIVE = click.IntRange(min=1, max=10**9)
@@ -52,6 +53,13 @@ limit_options = bundle(
 @address_option("--listen", default=DEFAULT_COORDINATOR, help="Where sites and clients connect.")
 @address_option("--http", default="127.0.0.1:7421", help="The page, /metrics and /v1/counters.")
 @option("--state-dir", metavar="DIR", help="Keep the totals here, across restarts.")
+@option("--database", metavar="URL", help="Keep them in PostgreSQL, with other coordinators.")
+@option(
+    "--shards",
+    type=click.IntRange(1, MAX_SHARDS),
+    help="How many parts a new database has, each with one owner.  [default: 1]",
+)
+@address_option("--advertise", help="Where sites and the other coordinators reach this one.")
 @option("--lab", is_flag=True, help="Let an adversary list the sites and tap the traffic.")
 @protocol_options
 @limit_options

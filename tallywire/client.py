@@ -7,7 +7,7 @@ import queue
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import grpc
@@ -20,7 +20,8 @@ from tallywire.messages import ACCEPTED_HEADER
 from tallywire.names import check_name
 from tallywire.reading import QuotaReading, Reading
 from tallywire.windows import parse_window
-from tallywire.wire.address import DEFAULT_COORDINATOR, Address
+from tallywire.wire.address import DEFAULT_COORDINATOR, Address, Addresses
+from tallywire.wire.causes import UnreachableError
 from tallywire.wire.channels import exchange, explain, open_channel, stub
 from tallywire.wire.readings import from_wire, quota_from_wire
 from tallywire.wire.security import PathLike, Security
@@ -79,9 +80,10 @@ class _Calls:
         tls_cert: PathLike | None = None,
         tls_key: PathLike | None = None,
     ) -> None:
-        self._address = Address.parse(coordinator)
+        self._addresses = Addresses.parse(coordinator)
+        self._address = self._addresses[0]  # The last that answered, or the next to try.
         self._security = Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key)
-        self._channel: Any = None
+        self._channels: dict[Address, Any] = {}
 
     @classmethod
     def from_env(cls, **overrides: Any) -> Self:
@@ -89,10 +91,10 @@ class _Calls:
         return cls(**client_arguments(overrides))
 
     def _call(self, method: str, request: Any, timeout: float | None) -> Any:
-        if self._channel is None:
+        if (channel := self._channels.get(address := self._address)) is None:
             # On first use, so that it belongs to the process and the loop that use it.
-            self._channel = open_channel(self._address, self._security, self._api)
-        call = stub(self._channel, _ADMIN if method in _ADMIN.methods_by_name else _READ, method)
+            channel = self._channels[address] = open_channel(address, self._security, self._api)
+        call = stub(channel, _ADMIN if method in _ADMIN.methods_by_name else _READ, method)
         return call(request, timeout=timeout, metadata=self._security.metadata)
 
     def _get(self, choice: dict[str, Any], exact: bool) -> Any:
@@ -130,12 +132,22 @@ class _Calls:
         request = read_pb2.WriteOffRequest(counter=None if name is None else check_name(name))
         return self._call("WriteOff", request, COLLECT_TIMEOUT_SECONDS)
 
+    def _attempts(self) -> Iterator[AbstractContextManager[None]]:
+        """One for each address. All but the last pass over a coordinator that cannot be reached."""
+        for left in reversed(range(len(self._addresses))):
+            yield self._explained(may_go_on=left > 0)
+
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _explained(self, may_go_on: bool = False) -> Iterator[None]:
+        address = self._address
         try:
             yield
-        except grpc.RpcError as error:
-            raise explain(error, self._address, self._security) from None
+        except grpc.RpcError as failure:
+            error = explain(failure, address, self._security)
+            if is_away := isinstance(error, UnreachableError):
+                self._address = self._addresses.rotated(self._addresses.index(address) + 1)[0]
+            if not (is_away and may_go_on):
+                raise error from None
 
 
 class Client(_Calls):
@@ -203,17 +215,14 @@ class Client(_Calls):
             yield from self._poll(lambda: self.get(name, labels=labels, window=window))
         choice = _choice(name, labels, window)
         request = read_pb2.FollowRequest(**choice)
-        requests: queue.SimpleQueue[read_pb2.FollowRequest | None] = queue.SimpleQueue()
-        requests.put(request)
-        call = self._call("Follow", iter(requests.get, None), None)
-        try:
-            with self._explained():
-                for response in call:
+        attempts = self._attempts()
+        while True:
+            with next(attempts):
+                for response in self._follow(request):
                     yield _answer(response.reading, choice)
-                    requests.put(request)
-        finally:
-            requests.put(None)
-            call.cancel()
+                    # With several addresses, a stream that has worked is followed by a new round.
+                    attempts = self._attempts() if len(self._addresses) > 1 else attempts
+                return
 
     def delete(self, name: str, *, labels: LabelValues = None, window: str | None = None) -> None:
         """Removes what `get` would sum, with its history. Later events start again from zero."""
@@ -224,8 +233,8 @@ class Client(_Calls):
         self._wait(lambda: self._write_off(name))
 
     def close(self) -> None:
-        channel, self._channel = self._channel, None
-        if channel is not None:
+        channels, self._channels = self._channels, {}
+        for channel in channels.values():
             channel.close()
 
     def __enter__(self) -> Self:
@@ -234,16 +243,37 @@ class Client(_Calls):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _overview(self) -> builtins.list[Any]:
+        request = read_pb2.OverviewRequest()
+        return self._wait(lambda: [*self._call("Overview", request, COLLECT_TIMEOUT_SECONDS)])
+
+    def _follow(self, request: read_pb2.FollowRequest) -> Iterator[Any]:
+        requests: queue.SimpleQueue[read_pb2.FollowRequest | None] = queue.SimpleQueue()
+        requests.put(request)
+        call = self._call("Follow", iter(requests.get, None), None)
+        try:
+            for response in call:
+                yield response
+                requests.put(request)
+        finally:
+            requests.put(None)
+            call.cancel()
+
     def _wait(self, call: Callable[[], _T]) -> _T:
-        with self._explained():
-            if not has_green_threads():
-                return call()
-            if self._turn is None:
-                self._turn = threading.Lock()
-                self.close()  # A channel from before the patching would start threads.
-            # One at a time: grpcio's own locks are green, and unsafe between real threads.
-            with self._turn:
-                return call_natively(call)
+        attempts = self._attempts()
+        while True:
+            with next(attempts):
+                return self._make(call)
+
+    def _make(self, call: Callable[[], _T]) -> _T:
+        if not has_green_threads():
+            return call()
+        if self._turn is None:
+            self._turn = threading.Lock()
+            self.close()  # A channel from before the patching would start threads.
+        # One at a time: grpcio's own locks are green, and unsafe between real threads.
+        with self._turn:
+            return call_natively(call)
 
     def _pages(self, call: Callable[[], Any]) -> builtins.list[Reading]:
         return self._wait(lambda: [reading for page in call() for reading in _readings(page)])
@@ -274,11 +304,10 @@ class AsyncClient(_Calls):
         window: str | None = None,
     ) -> Reading:
         choice = _choice(name, labels, window)
-        with self._explained():
-            return _answer((await self._get(choice, exact)).reading, choice)
+        return _answer((await self._wait(lambda: self._get(choice, exact))).reading, choice)
 
     async def list(self, exact: bool = False) -> builtins.list[Reading]:
-        return await self._pages(self._list(exact))
+        return await self._pages(lambda: self._list(exact))
 
     async def top(
         self,
@@ -289,7 +318,9 @@ class AsyncClient(_Calls):
         window: str | None = None,
         exact: bool = False,
     ) -> builtins.list[Reading]:
-        return await self._pages(self._some("Top", _choice(name, labels, window), count, exact))
+        return await self._pages(
+            lambda: self._some("Top", _choice(name, labels, window), count, exact)
+        )
 
     async def history(
         self,
@@ -300,44 +331,46 @@ class AsyncClient(_Calls):
         window: str | None = None,
         exact: bool = False,
     ) -> builtins.list[Reading]:
-        return await self._pages(self._some("History", _choice(name, labels, window), count, exact))
+        return await self._pages(
+            lambda: self._some("History", _choice(name, labels, window), count, exact)
+        )
 
     async def quotas(
         self, name: str | None = None, *, labels: LabelValues = None, top: int | None = None
     ) -> builtins.list[QuotaReading]:
-        with self._explained():
-            pages = self._quotas(name, labels, top)
-            return [quota_from_wire(quota) async for page in pages for quota in page.quotas]
+        pages = await self._wait(lambda: _all_of(self._quotas(name, labels, top)))
+        return [quota_from_wire(quota) for page in pages for quota in page.quotas]
 
     async def watch(
         self, name: str, *, labels: LabelValues = None, window: str | None = None
     ) -> AsyncIterator[Reading]:
         choice = _choice(name, labels, window)
         request = read_pb2.FollowRequest(**choice)
-        call = self._call("Follow", None, None)
-        try:
-            with self._explained():
-                # A write to a stream that was refused would hide the reason, which a read raises.
-                if ACCEPTED_HEADER not in dict(tuple(await call.initial_metadata())):
-                    await call.read()
-                while True:
-                    yield _answer((await exchange(call, request)).reading, choice)
-        finally:
-            call.cancel()
+        attempts = self._attempts()
+        while True:
+            call = self._call("Follow", None, None)
+            try:
+                with next(attempts):
+                    # A write to a stream that was refused would hide the reason. A read raises it.
+                    if ACCEPTED_HEADER not in dict(tuple(await call.initial_metadata())):
+                        await call.read()
+                    while True:
+                        yield _answer((await exchange(call, request)).reading, choice)
+                        attempts = self._attempts() if len(self._addresses) > 1 else attempts
+            finally:
+                call.cancel()
 
     async def delete(
         self, name: str, *, labels: LabelValues = None, window: str | None = None
     ) -> None:
-        with self._explained():
-            await self._delete(_choice(name, labels, window))
+        await self._wait(lambda: self._delete(_choice(name, labels, window)))
 
     async def write_off(self, name: str | None = None) -> None:
-        with self._explained():
-            await self._write_off(name)
+        await self._wait(lambda: self._write_off(name))
 
     async def close(self) -> None:
-        channel, self._channel = self._channel, None
-        if channel is not None:
+        channels, self._channels = self._channels, {}
+        for channel in channels.values():
             await channel.close()
 
     async def __aenter__(self) -> Self:
@@ -346,6 +379,16 @@ class AsyncClient(_Calls):
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
 
-    async def _pages(self, call: Any) -> builtins.list[Reading]:
-        with self._explained():
-            return [reading async for page in call for reading in _readings(page)]
+    async def _wait(self, call: Callable[[], Any]) -> Any:
+        attempts = self._attempts()
+        while True:
+            with next(attempts):
+                return await call()
+
+    async def _pages(self, call: Callable[[], Any]) -> builtins.list[Reading]:
+        pages = await self._wait(lambda: _all_of(call()))
+        return [reading for page in pages for reading in _readings(page)]
+
+
+async def _all_of(call: Any) -> list[Any]:
+    return [page async for page in call]

@@ -10,7 +10,7 @@ from typing import Any
 from tallywire.errors import UsageError
 from tallywire.names import printable
 from tallywire.numerals import real_number, whole_number
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tallywire.wire.security import checked_token, read_token
 
 log = logging.getLogger("tallywire")
@@ -20,7 +20,7 @@ PREFIX = "TALLYWIRE_"
 # The keyword arguments that `from_env` fills in, and what reads the variable of each.
 _Readers = dict[str, Callable[[str], Any]]
 _CONNECTION: _Readers = {
-    "coordinator": lambda text: str(Address.parse(text)),
+    "coordinator": lambda text: str(Addresses.parse(text)),
     "tls_ca": str,
     "tls_cert": str,
     "tls_key": str,

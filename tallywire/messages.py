@@ -21,7 +21,10 @@ MAX_CLOCK_GAP_SECONDS = 2.0  # Beyond this, a site warns.
 QUOTAS = "quotas"
 MAX_NEEDS = 1_000  # In one Claim.
 
-FEATURES = (CHECKPOINTS, SERIES, QUOTAS)
+SHARDS = "shards"
+MAX_SHARDS = 256
+
+FEATURES = (CHECKPOINTS, SERIES, QUOTAS, SHARDS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -282,6 +285,38 @@ class Grant(Message):
 @dataclass(frozen=True, slots=True)
 class Recall(Message):
     number: int
+
+
+# About shards.
+
+
+@dataclass(frozen=True, slots=True)
+class Locate(Message):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class ShardMap(Message):
+    owners: tuple[str, ...]
+    epochs: tuple[int, ...] = ()
+    served: tuple[int, ...] = ()
+    address: str = ""
+
+
+@dataclass(frozen=True, slots=True)
+class Shard(Message):
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class ShardSays(Message):
+    number: int
+
+
+@dataclass(frozen=True, slots=True)
+class Ended(Message):
+    reason: str = ""
+    is_move: bool = False
 
 
 # What a run's messages, bits and bytes consist of.

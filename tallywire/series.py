@@ -4,6 +4,7 @@ A plain counter's key is its name. Any other key has the name, the window's id a
 order, with a tab after each, which none of them can hold. Its first two parts name its family.
 """
 
+import zlib
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -47,6 +48,11 @@ def series_key(name: str, window_id: str, labels: Mapping[str, str]) -> str:
     if not (window_id or labels):
         return name
     return f"{name}\t{window_id}\t" + "".join([f"{k}={v}\t" for k, v in sorted(labels.items())])
+
+
+def shard_of(key: str, shards: int) -> int:
+    """Part of the wire and of the stored state, so it never changes."""
+    return zlib.crc32(key.encode(errors="surrogatepass")) % shards
 
 
 def is_plain(key: str) -> bool:

@@ -3,6 +3,7 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.postgres import Postgres
 from tests.support.processes import Processes
 
 settings.register_profile(
@@ -24,3 +25,11 @@ def processes(tmp_path_factory):
     started = Processes(tmp_path_factory.mktemp("logs"))
     yield started
     started.close()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    """Shared, so a test that stops it has to start one of its own."""
+    server = Postgres()
+    yield server
+    server.close()

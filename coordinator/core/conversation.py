@@ -32,7 +32,7 @@ class Conversation:
         self._series = SeriesTalk(state)
         # Any other message is about one open counter.
         self._handlers: dict[type[m.Message], Callable[[Stream, KnownSite, Any], None]] = {
-            m.Hello: self._on_second_hello,
+            **dict.fromkeys((m.Hello, m.Locate, m.Shard), self._on_misplaced),
             m.Open: self._on_open,
             m.ReceiptRequest: self._on_receipt_request,
             m.Checkpoint: self._on_checkpoint,
@@ -200,5 +200,5 @@ class Conversation:
     def _on_goodbye(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
         self._streams.on_goodbye(stream, site)
 
-    def _on_second_hello(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
+    def _on_misplaced(self, stream: Stream, site: KnownSite, message: m.Message) -> None:
         raise unexpected(message)

@@ -31,6 +31,7 @@ class CoordinatorCore:
     def __init__(self, settings: Settings, limits: Limits, start: Start) -> None:
         self.state = State(settings, limits, start)
         self.deposed: DeposedError | None = None
+        self._leased_until = math.inf
         self.streams = Streams(self.state)
         self._conversation = Conversation(self.state, self.streams)
         self._requests = Requests(self.state, self.streams, self._conversation)
@@ -49,6 +50,7 @@ class CoordinatorCore:
             steps.StoreFailed: self._on_store_failed,
             steps.Tick: self._on_tick,
             steps.Look: lambda input: None,
+            steps.Leased: self._on_leased,
             steps.Stop: self._on_stop,
             steps.Seed: lambda input: self.state.counters.chance.seed(input.seed),
             **dict.fromkeys(self._requests.tasks, self._on_request),
@@ -58,6 +60,10 @@ class CoordinatorCore:
         """`now` is by a clock that never steps, and `wall` the time since the Unix epoch."""
         state = self.state
         state.now, state.wall = now, wall
+        if now >= self._leased_until and not self.deposed:
+            self.deposed = DeposedError("its lease on the shard has ended")
+        if self.deposed:
+            return self._turn_away(input, self.deposed)
         self._handlers[type(input)](input)
         if self.deposed:
             return self._fall_silent(self.deposed)
@@ -141,6 +147,11 @@ class CoordinatorCore:
         state.outbox.wake_by(self._sweep_at)
         self._waits.wake(self._waits.by_topic)
 
+    def _on_leased(self, input: steps.Leased) -> None:
+        self._leased_until = input.until
+        if input.until <= self.state.now:
+            self.deposed = DeposedError("its lease on the shard has ended")
+
     def _on_stop(self, input: steps.Stop) -> None:
         for stream in list(self.streams.live):
             if stream.state is not StreamState.LEAVING:
@@ -148,6 +159,13 @@ class CoordinatorCore:
         if self.state.writes.dirty:
             self.state.writes.hurry()
         self.state.store.retry_now()
+
+    def _turn_away(self, input: steps.Input, error: DeposedError) -> steps.Effects:
+        if isinstance(input, steps.Connected):
+            self.streams.on_connected(input.stream)
+        elif isinstance(input, steps.Request):
+            self.state.outbox.answers.append(steps.Answer(input))
+        return self._fall_silent(error)
 
     def _fall_silent(self, error: DeposedError) -> steps.Effects:
         for stream in list(self.streams.live):

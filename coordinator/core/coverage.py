@@ -77,8 +77,10 @@ class Coverage:
             self.overdue.pop(site, None)
 
     def on_retired(self, site: KnownSite, lost: bool, wall: float, generation: int) -> None:
+        """One that leaves with totals that were refused is as good as lost."""
         since = self.until.pop(site, None)
-        self._owing.pop(site, None)
+        if (owing := self._owing.pop(site, None)) and since is not None:
+            since, lost = min(since, owing[0]), True
         self.absent.pop(site, None)
         self.overdue.pop(site, None)
         if lost and since is not None:

@@ -19,6 +19,7 @@ class Start:
     durable: bool = False
     records: Records = field(default_factory=Records)
     wall: float = 0.0  # The time since the Unix epoch.
+    store_name: str = "the state folder"
 
 
 @dataclass

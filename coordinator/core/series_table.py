@@ -24,6 +24,7 @@ FAR_AHEAD_SECONDS = 86_400
 # The time by which history is dropped runs at most this many times as fast as real time, so that a
 # clock that briefly reads next year erases nothing.
 CATCH_UP = 2
+TRUST_SECONDS = 3_600  # A clock that stays ahead of it for this long is right.
 
 
 class SeriesTable:
@@ -42,6 +43,7 @@ class SeriesTable:
         self.steady_time = math.inf
         self.reached = math.inf  # Its highest, to which it returns after the clock was behind.
         self.limits = limits
+        self._behind_seconds = 0.0
         self._counters = counters
         self._writes = writes
         self._restore(records)
@@ -111,7 +113,9 @@ class SeriesTable:
         return removed
 
     def sweep(self, wall: float, horizon: float, elapsed_seconds: float) -> None:
-        self.steady_time = min(wall, self.reached + CATCH_UP * elapsed_seconds)
+        furthest = self.reached + CATCH_UP * elapsed_seconds
+        self._behind_seconds = (self._behind_seconds + elapsed_seconds) * (furthest < wall)
+        self.steady_time = wall if self._behind_seconds >= TRUST_SECONDS else min(wall, furthest)
         self.reached = max(self.reached, self.steady_time)
         is_crowded = 2 * self.window_counters > WINDOWS_A_SERIES * self.limits.max_counters
         for family in list(self.windowed):

@@ -30,7 +30,7 @@ class State:
         self.outbox = Outbox()
         self.writes = PendingWrites(start.durable)
         self.recovery = Recovery(start)
-        self.store = StoreQueue(self.writes, self._take_writes, self.outbox)
+        self.store = StoreQueue(self.writes, self._take_writes, self.outbox, start.store_name)
         records, wall = start.records, start.wall
         # A state that has sites and no such entry is older than windows are.
         fresh: list[Any] = [0, wall, wall if records.history == "new" else 0, wall]

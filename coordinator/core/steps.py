@@ -87,6 +87,13 @@ class Look(Input):
 
 
 @dataclass(slots=True)
+class Leased(Input):
+    """The state is this core's until then. From then on it is deposed, whatever it is told."""
+
+    until: float
+
+
+@dataclass(slots=True)
 class Stop(Input):
     """The process is about to end: the streams end, and whatever is unsaved is saved now."""
 

@@ -21,7 +21,7 @@ class StoreQueue:
     """
 
     def __init__(
-        self, writes: PendingWrites, take: Callable[[], Transaction], outbox: Outbox
+        self, writes: PendingWrites, take: Callable[[], Transaction], outbox: Outbox, name: str
     ) -> None:
         self.fault: str | None = None  # In words that anyone may see.
         self.greeting: dict[Stream, None] = {}  # Those that wait for the next look-up.
@@ -29,6 +29,7 @@ class StoreQueue:
         self._writes = writes
         self.sums: deque[SumWindows] = deque()
         self._take = take
+        self._name = name
         self._outbox = outbox
         self._call: StoreCall | None = None
         self._looking_up: list[Stream] = []
@@ -71,7 +72,7 @@ class StoreQueue:
         assert transaction is not None
         if self.fault is not None:
             self.fault = None
-            self._outbox.note(INFO, "the state folder can be written again")
+            self._outbox.note(INFO, f"{self._name} can be written again")
         self._writes.on_saved(transaction)
         return transaction
 
@@ -90,7 +91,7 @@ class StoreQueue:
             consequence = "until then, no counter opens and no goodbye is confirmed"
             self._outbox.note(ERROR, f"{error}; {consequence}")
         verb = "save to" if isinstance(self._call, Save) else "read"
-        self.fault = f"cannot {verb} the state folder"
+        self.fault = f"cannot {verb} {self._name}"
         self._save_at = now + RETRY_SAVE_SECONDS
         streams, self.greeting = [*self.on_looked_up(), *self.greeting], {}
         return streams

@@ -40,6 +40,9 @@ class Streams:
         state = self._state
         del self._silent[stream]
         stream.handled += 1
+        if isinstance(hello, m.Locate):
+            stream.send(m.ShardMap(("",)))  # The state has been moved out of a cluster.
+            return self.end(stream, Ending("done"))
         if not isinstance(hello, m.Hello):
             return self.end(stream, Ending("invalid", "a stream must begin with Hello"))
         if fault := _hello_fault(hello):
@@ -180,8 +183,7 @@ class Streams:
         state = self._state
         state.sites.retire(site, lost, state.now)
         state.recovery.on_retired(site.incarnation)
-        generation = state.counters.next_generation() if lost else 0
-        state.coverage.on_retired(site, lost, state.wall, generation)
+        state.coverage.on_retired(site, lost, state.wall, state.counters.next_generation())
 
     def _note_return(self, hello: m.Hello) -> None:
         if not hello.handover:

@@ -8,6 +8,7 @@ from typing import Any
 import grpc
 
 from coordinator.runtime.choice import Choice, choose
+from coordinator.runtime.node import CutOffError
 from coordinator.runtime.queries import Queries
 from tallywire.errors import LimitError, TallywireError, UnknownCounterError, UsageError
 from tallywire.labels import labels_to_match
@@ -23,6 +24,7 @@ PAGE_READINGS = 500  # With the longest labels, that is under the limit on a mes
 _STATUS = {
     UnknownCounterError: grpc.StatusCode.NOT_FOUND,
     UsageError: grpc.StatusCode.INVALID_ARGUMENT,
+    CutOffError: grpc.StatusCode.ABORTED,
     LimitError: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
 
@@ -62,6 +64,7 @@ class ReadService:
             "Top": self.top,
             "History": self.history,
             "Quotas": self.quotas,
+            "Overview": self.overview,
         }
         changing: dict[str, Any] = {
             "Delete": self.delete,
@@ -104,6 +107,19 @@ class ReadService:
         for start in range(0, len(quotas), PAGE_READINGS):
             page = map(quota_to_wire, quotas[start : start + PAGE_READINGS])
             await context.write(read_pb2.QuotasResponse(quotas=page))
+
+    async def overview(self, request: read_pb2.OverviewRequest, context: Any) -> None:
+        async with refusing(context):
+            coordinators, shards, sites = await self._queries.status()
+        response = read_pb2.OverviewResponse(shards=shards)
+        for address, owned in sorted(coordinators.items()):
+            response.coordinators.add(address=address, shards=owned)
+        for name, stale_seconds, _, incarnation in sites:
+            response.sites.add(name=name, incarnation=incarnation, stale_seconds=stale_seconds)
+            if len(response.sites) == PAGE_READINGS:
+                await context.write(response)
+                response = read_pb2.OverviewResponse()
+        await context.write(response)
 
     async def watch(self, request: read_pb2.WatchRequest, context: Any) -> None:
         async with refusing(context), self._watching(request) as readings:

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from typing import Any
 
 import grpc
@@ -11,10 +11,9 @@ from grpc_reflection.v1alpha import reflection
 
 from coordinator.rpc.guard import Guard
 from coordinator.rpc.lab_service import LabService
+from coordinator.rpc.peer_service import PeerService
 from coordinator.rpc.read_service import ReadService
-from coordinator.rpc.site_service import SiteService
 from coordinator.runtime.queries import Queries
-from coordinator.runtime.site_stream import SiteStream
 from tallywire.serving.rpc import SERVER_OPTIONS, bind
 from tallywire.wire.address import Address
 from tallywire.wire.security import Security
@@ -23,18 +22,24 @@ from tallywire.wire.security import Security
 @contextlib.asynccontextmanager
 async def serve_grpc(
     queries: Queries,
-    open_stream: Callable[[str], SiteStream],
+    sites: Any,
     listen: Address,
     security: Security,
     lab: bool,
+    has_peers: bool,
 ) -> AsyncIterator[Address]:
-    """Listens until the block ends, and gives the address with its port."""
+    """Listens until the block ends, and gives the address with its port.
+
+    `sites` is the handler of their streams.
+    """
     guards = [Guard(security)] if security.token else []
     server = grpc.aio.server(interceptors=guards, options=SERVER_OPTIONS)
     meter = queries.traffic.record_call
-    handlers = [SiteService(open_stream).handler(), *ReadService(queries).handlers(meter)]
+    handlers = [sites, *ReadService(queries).handlers(meter)]
     if lab:
         handlers.append(LabService(queries).handler(meter))
+    if has_peers:
+        handlers.append(PeerService(queries).handler(meter))
     server.add_generic_rpc_handlers(handlers)
 
     names = [handler.service_name() for handler in handlers]

@@ -9,8 +9,9 @@ from typing import Any
 import grpc
 
 from coordinator.rpc.guard import peer_host
-from coordinator.runtime.site_stream import Ending, SiteStream
+from coordinator.runtime.site_stream import Ending, Outlet
 from tallywire.errors import PeerError
+from tallywire.messages import Message
 from tallywire.serving.rpc import accept_stream, service_handler
 from tallywire.wire import codec
 from tallywire.wire.v1 import site_pb2
@@ -31,32 +32,45 @@ _STATUS = {
 
 
 class SiteService:
-    def __init__(self, open_stream: Callable[[str], SiteStream]) -> None:
+    """For a coordinator that is on its own."""
+
+    def __init__(self, open_stream: Callable[[str], Outlet]) -> None:
         self._open_stream = open_stream
 
     def handler(self) -> Any:
-        service = site_pb2.DESCRIPTOR.services_by_name["SiteService"]
-        return service_handler(service, {"Link": self.link}, raw=True)
+        return link_handler(self.link)
 
     async def link(self, requests: Any, context: Any) -> None:
-        """Reads and writes on tasks of their own, so a site that does neither can be cut off."""
-        stream = self._open_stream(peer_host(context))
-        tasks = []
-        try:
-            await accept_stream(context)
-            tasks = [asyncio.create_task(work(stream, context)) for work in (_read, _write)]
-            await stream.ended.wait()
-            await asyncio.wait(tasks[1:], timeout=LAST_WORDS_SECONDS)
-        finally:
-            for task in tasks:
-                task.cancel()
-            stream.close()
-        if stream.ending and stream.ending.kind != "done":
-            await context.abort(_STATUS[stream.ending.kind], stream.ending.reason)
+        await accept_stream(context)
+        await carry(self._open_stream(peer_host(context)), context)
 
 
-async def _read(stream: SiteStream, context: Any) -> None:
+def link_handler(link: Callable[..., Any]) -> Any:
+    service = site_pb2.DESCRIPTOR.services_by_name["SiteService"]
+    return service_handler(service, {"Link": link}, raw=True)
+
+
+async def carry(stream: Outlet, context: Any, first: list[Message] | None = None) -> None:
+    """Reads and writes on tasks of their own, so a site that does neither can be cut off."""
+    tasks = [
+        asyncio.create_task(work)
+        for work in (_read(stream, context, first), _write(stream, context))
+    ]
     try:
+        await stream.ended.wait()
+        await asyncio.wait(tasks[1:], timeout=LAST_WORDS_SECONDS)
+    finally:
+        for task in tasks:
+            task.cancel()
+        stream.close()
+    if stream.ending and stream.ending.kind != "done":
+        await context.abort(_STATUS[stream.ending.kind], stream.ending.reason)
+
+
+async def _read(stream: Outlet, context: Any, first: list[Message] | None) -> None:
+    try:
+        if first is not None:
+            await stream.receive(first)
         while not stream.ending and (frame := await context.read()) is not grpc.aio.EOF:
             await stream.receive(codec.decode("up", frame))
         stream.on_end_of_input()
@@ -69,7 +83,7 @@ async def _read(stream: SiteStream, context: Any) -> None:
         stream.reject(Ending("invalid", "the coordinator could not handle a message"))
 
 
-async def _write(stream: SiteStream, context: Any) -> None:
+async def _write(stream: Outlet, context: Any) -> None:
     # A write fails when the peer has gone, which the reader hears too.
     with contextlib.suppress(grpc.aio.BaseError, asyncio.InvalidStateError):
         while messages := await stream.take():

@@ -23,6 +23,7 @@ class Chosen(NamedTuple):
     selection: Series
     has_plain: bool
     has_series: bool
+    is_one: bool  # The labels leave only the series whose key is the selection's.
 
 
 def choose(name: str, labels: Mapping[str, str] | None = None, window: str | None = None) -> Choice:
@@ -56,4 +57,6 @@ def resolve(choice: Choice, kinds: Iterable[Kind]) -> Chosen:
         raise UnknownCounterError(f"no series of {name!r} has the label {missing[0]!r}; {others}")
     has_plain = any(kind.has_plain for kind in chosen) and not choice.labels
     has_series = any(kind.label_keys is not None for kind in chosen)
-    return Chosen(Series(name, fitting[0], choice.labels), has_plain, has_series)
+    return Chosen(
+        Series(name, fitting[0], choice.labels), has_plain, has_series, keys <= choice.labels.keys()
+    )

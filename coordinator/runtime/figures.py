@@ -63,7 +63,12 @@ def all_figures(state: State) -> Iterator[CounterFigures]:
             yield from _windowed(state, family, span[0], bounded)
 
 
-def lost_sites(state: State) -> int:
+def sites_by_state(state: State) -> dict[str, int]:
+    stale, every = len(state.sites.stale_since()), len(state.sites.by_incarnation)
+    return {"connected": every - stale, "stale": stale, "lost": _lost_sites(state)}
+
+
+def _lost_sites(state: State) -> int:
     """Those that keep a current reading from being exact."""
     lost = 0
     for family in state.series.families.values() if state.coverage.gaps else ():

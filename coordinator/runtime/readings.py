@@ -3,78 +3,68 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
 from coordinator.runtime.choice import Choice, Chosen, resolve
+from coordinator.runtime.node import Node, ShardAwayError
 from coordinator.runtime.quota_figures import by_name, by_use
-from coordinator.runtime.shard import Shard
 from coordinator.runtime.views import Kind, Ranking
-from tallywire.errors import UsageError, unknown_counter
+from tallywire.errors import UnknownCounterError, UsageError, unknown_counter
 from tallywire.labels import NO_LABELS, Labels
 from tallywire.reading import QuotaReading, Reading, add_readings
-from tallywire.series import Series, describe
+from tallywire.series import Series, describe, shard_of
 
 MAX_TOP = 10_000
 
-_Result = TypeVar("_Result")
-
 
 class Readings:
-    """Every shard is asked about a selection, as even one without its series may be in doubt."""
+    """Every shard is asked about a sum, as even one without its series may be in doubt.
 
-    def __init__(self, shards: Sequence[Shard], keep_windows: int) -> None:
-        self._shards = shards
-        self._keep_windows = keep_windows
+    A sum that lacks a shard is not bounded. A list that would lack one raises ShardAwayError.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._every = range(node.shards)
 
     async def get(self, choice: Choice, exact: bool = False) -> Reading:
-        selection, has_plain, has_series = await self.resolve(choice, exact)
-        parts = await self._owner(choice.name).plain([choice.name], exact) if has_plain else []
-        matches = bool(parts or selection.window)
-        if has_series:
-            now = time.time()
-            totals = await self._ask(lambda shard: shard.total(selection, now, exact))
-            parts += [reading for reading, _ in totals]
-            matches |= any(has_match for _, has_match in totals)
-        if not matches:
-            raise unknown_counter(describe(choice.name, choice.labels, None))
-        return add_readings(parts)
+        chosen = await self.resolve(choice, exact)
+        reading = await self._sum(chosen, exact)
+        # That may have waited for sites, which may have brought other series of the name.
+        if exact and (again := await self.resolve(choice)) != chosen:
+            reading = await self._sum(again, exact)
+        return reading
 
     async def top(self, choice: Choice, count: int, exact: bool = False) -> list[Reading]:
         if not 1 <= count <= MAX_TOP:
             raise UsageError(f"cannot give the top {count}; ask for 1 to {MAX_TOP}")
-        selection, has_plain, has_series = await self.resolve(choice, exact)
-        readings = await self._owner(choice.name).plain([choice.name], exact) if has_plain else []
-        if has_series:
-            now = time.time()
-            readings += itertools.chain(
-                *await self._ask(lambda s: s.top(selection, now, exact, count))
-            )
-        return sorted(readings, key=_by_size)[:count]
+        chosen = await self.resolve(choice, exact)
+        readings, shards = await self._plain(chosen, exact), self._holders(chosen)
+        await self._ask(shards if exact else (), "flush")
+        tops = await self._ask(shards, "top", chosen.selection, time.time(), exact, count)
+        return sorted(itertools.chain(readings, *tops), key=_by_size)[:count]
 
     async def history(self, choice: Choice, count: int, exact: bool = False) -> list[Reading]:
-        if not 1 <= count <= self._keep_windows + 1:
+        if not 1 <= count <= (kept := self._node.limits.keep_windows) + 1:
             raise UsageError(
-                f"cannot give {count} windows, as it keeps {self._keep_windows} besides the "
-                "current one; ask for fewer, or raise --keep-windows"
+                f"cannot give {count} windows, as it keeps {kept} besides the current one; "
+                "ask for fewer, or raise --keep-windows"
             )
-        if choice.window is None:
-            # Those without a window have no history, so they cannot be meant.
-            kinds = await self._kinds(choice.name, exact)
+
+        def windowed(kinds: list[Kind]) -> Chosen:
             if kinds and not any(kind.window_id for kind in kinds):
                 raise UsageError(f"{choice.name!r} has no window, and so no history")
-            selection = resolve(choice, [kind for kind in kinds if kind.window_id]).selection
-        else:
-            selection = (await self.resolve(choice, exact)).selection
-        now = time.time()
-        parts = await self._ask(lambda shard: shard.history(selection, now, exact, count))
-        return [add_readings(window) for window in zip(*parts, strict=True)]
+            return resolve(choice, [kind for kind in kinds if kind.window_id])
+
+        chosen = await self._choose(choice.name, windowed, exact)
+        parts, is_whole = await self._parts(chosen, exact, "history", count)
+        return [_added(window, is_whole) for window in zip(*parts, strict=True)]
 
     async def everything(self, exact: bool = False, by_series: bool = True) -> list[Reading]:
         """Sorted. Unless it is `by_series`, those of one name and window are summed."""
-        now = time.time()
-        parts = await self._ask(lambda shard: shard.everything(now, exact))
+        parts = await self._ask(self._every, "everything", time.time(), exact)
         readings = sorted(itertools.chain(*parts), key=_by_name)
         if by_series:
             return readings
@@ -83,62 +73,117 @@ class Readings:
 
     async def busiest(self, words: list[str], count: int) -> Ranking:
         """Of all names. A series has to hold each word in its name, its window or a KEY=VALUE."""
-        now, words = time.time(), [word.casefold() for word in words]
-        parts = await self._ask(lambda shard: shard.busiest(now, words, count))
+        words = [word.casefold() for word in words]
+        parts = await self._ask(self._every, "busiest", time.time(), words, count)
         readings = sorted((each for part in parts for each in part.readings), key=_by_size)
-        return Ranking(
-            sum(p.total for p in parts), sum(p.matching for p in parts), readings[:count]
-        )
+        total, matching = sum(p.total for p in parts), sum(p.matching for p in parts)
+        return Ranking(total, matching, readings[:count])
 
     async def quotas(
         self, name: str = "", labels: Labels = NO_LABELS, top: int = 0, flush: bool = False
     ) -> list[QuotaReading]:
         """Unless it first has the sites `flush`, what is used is as of their last checkpoints."""
-        if flush:
-            await self._ask(lambda shard: shard.flush())
-        now, choice = time.time(), Series(name, "", labels)
-        readings = itertools.chain(*await self._ask(lambda shard: shard.quotas(choice, now, top)))
+        await self._ask(self._every if flush else (), "flush")
+        parts = await self._ask(self._every, "quotas", Series(name, "", labels), time.time(), top)
+        readings = itertools.chain(*parts)
         return sorted(readings, key=by_use)[:top] if top else sorted(readings, key=by_name)
 
     async def delete(self, choice: Choice) -> None:
-        selection, has_plain, has_series = await self.resolve(choice, flush=True)
-        if choice.labels and selection.window is None:
-            await self.get(choice)  # So that a mistyped value is an error.
-        if has_series:
-            await self._ask(lambda shard: shard.delete_series(selection))
-        if has_plain:
-            await self._owner(choice.name).delete(choice.name)
+        chosen = await self.resolve(choice, flush=True)
+        if choice.labels and chosen.selection.window is None:
+            await self._sum(chosen, exact=True)  # So that a mistyped value is an error.
+        if chosen.has_series:
+            await self._ask(self._every, "delete_series", chosen.selection)
+        if chosen.has_plain:
+            await self._ask(self._home(choice.name), "delete", choice.name)
 
     async def write_off(self, name: str | None) -> None:
         if name is None:
-            await self._ask(lambda shard: shard.write_off(None))
+            await self._ask(self._every, "write_off", None)
             return
         kinds = await self._kinds(name)
         # An unknown name may yet be brought by the sites of an earlier run, which that waits for.
         if not kinds or any(kind.has_plain for kind in kinds):
-            await self._owner(name).write_off(name)
+            await self._ask(self._home(name), "write_off", name)
         if windows := {kind.window_id for kind in kinds if kind.label_keys is not None}:
             families = [Series(name, window_id) for window_id in sorted(windows)]
-            await self._ask(lambda shard: shard.write_off_series(families))
+            await self._ask(self._every, "write_off_series", families)
 
     async def resolve(self, choice: Choice, flush: bool = False) -> Chosen:
-        return resolve(choice, await self._kinds(choice.name, flush))
+        return await self._choose(choice.name, lambda kinds: resolve(choice, kinds), flush)
 
-    async def _kinds(self, name: str, flush: bool = False) -> list[Kind]:
-        kinds = list(itertools.chain(*await self._ask(lambda shard: shard.kinds(name))))
-        # A site lets nothing linger under a name that is new to it, or that has no series.
-        if not flush or (kinds and all(kind.has_plain for kind in kinds)):
-            return kinds
-        await self._ask(lambda shard: shard.flush())
-        return await self._kinds(name)
+    async def _choose(self, name: str, pick: Callable[[list[Kind]], Chosen], flush: bool) -> Chosen:
+        try:
+            return pick(await self._kinds(name))
+        except UnknownCounterError:
+            if not flush:
+                raise
+        await self._ask(self._every, "flush")
+        return pick(await self._kinds(name))
 
-    def _owner(self, name: str) -> Shard:
-        return self._shards[0]
+    async def _kinds(self, name: str) -> list[Kind]:
+        return list(itertools.chain(*await self._ask(self._every, "kinds", name)))
 
-    async def _ask(self, question: Callable[[Shard], Awaitable[_Result]]) -> list[_Result]:
-        if len(self._shards) == 1:
-            return [await question(self._shards[0])]
-        return await asyncio.gather(*map(question, self._shards))
+    async def _plain(self, chosen: Chosen, exact: bool) -> list[Reading]:
+        name = chosen.selection.name
+        parts = await self._ask(
+            self._home(name) if chosen.has_plain else (), "plain", [name], exact
+        )
+        return list(itertools.chain(*parts))
+
+    async def _sum(self, chosen: Chosen, exact: bool) -> Reading:
+        selection, plain = chosen.selection, await self._plain(chosen, exact)
+        totals, is_whole = await self._parts(chosen, exact, "total")
+        if is_whole and not (plain or selection.window or any(found for _, found in totals)):
+            raise unknown_counter(describe(selection.name, selection.labels, None))
+        return _added([*plain, *(reading for reading, _ in totals)], is_whole)
+
+    async def _parts(
+        self, chosen: Chosen, exact: bool, question: str, *more: Any
+    ) -> tuple[list[Any], bool]:
+        """The answers of the shards that are there, and whether those are all."""
+        shards = holders = self._holders(chosen)
+        if exact:
+            shards = list(await self._ask_those_there(shards, "flush", (), waits=True))
+        arguments = (chosen.selection, time.time(), exact, *more)
+        answers = await self._ask_those_there(shards, question, arguments, len(shards) == 1)
+        return list(answers.values()), len(answers) == len(holders)
+
+    def _holders(self, chosen: Chosen) -> list[int]:
+        if not chosen.has_series:
+            return []
+        return self._home(chosen.selection.key) if chosen.is_one else list(self._every)
+
+    def _home(self, key: str) -> list[int]:
+        return [shard_of(key, self._node.shards)]
+
+    async def _ask(self, shards: Iterable[int], question: str, *arguments: Any) -> list[Any]:
+        calls = [self._node.ask(shard, question, arguments, True) for shard in shards]
+        if len(calls) <= 1:
+            return [await call for call in calls]
+        return await asyncio.gather(*calls)
+
+    async def _ask_those_there(
+        self, shards: list[int], question: str, arguments: tuple[Any, ...], waits: bool
+    ) -> dict[int, Any]:
+        if len(shards) <= 1:
+            return {each: await self._node.ask(each, question, arguments, waits) for each in shards}
+        calls = (self._node.ask(shard, question, arguments, waits) for shard in shards)
+        answers = dict(
+            zip(shards, await asyncio.gather(*calls, return_exceptions=True), strict=True)
+        )
+        there = {
+            n: answer for n, answer in answers.items() if not isinstance(answer, ShardAwayError)
+        }
+        for answer in (there or answers).values():
+            if isinstance(answer, BaseException):
+                raise answer
+        return there
+
+
+def _added(parts: Iterable[Reading], is_whole: bool) -> Reading:
+    reading = add_readings(list(parts))
+    return reading if is_whole else replace(reading, exact=False, bounded=False, final=False)
 
 
 def _by_name(reading: Reading) -> tuple[str, str, list[tuple[str, str]]]:

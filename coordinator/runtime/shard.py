@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from coordinator.core import steps, sums
 from coordinator.core.family import Family
 from coordinator.core.state import State
+from coordinator.runtime.figures import EventsSinceStart, figures_of, sites_by_state
 from coordinator.runtime.loop import Runtime
 from coordinator.runtime.quota_figures import by_use, current_quotas, quota_reading
-from coordinator.runtime.views import Kind, Ranking
+from coordinator.runtime.views import CounterFigures, Kind, Ranking, SiteFigures
 from tallywire.reading import QuotaReading, Reading
 from tallywire.series import Series, family_of, is_plain
 
@@ -22,9 +23,10 @@ class Shard:
 
     def __init__(self, runtime: Runtime) -> None:
         self.runtime = runtime
+        self.events = EventsSinceStart(runtime.core.state)
 
     async def kinds(self, name: str) -> list[Kind]:
-        state = self.runtime.core.state
+        state = self.runtime.look()
         families = state.series.by_name.get(name, {})
         kinds = [Kind(each, False, tuple(sorted(f.label_keys))) for each, f in families.items()]
         return kinds + ([Kind("", True, None)] if name in state.counters.by_name else [])
@@ -34,7 +36,7 @@ class Shard:
         if exact:
             readings: list[Reading] = await self.runtime.ask(steps.ReadExactly(names))
             return readings
-        state = self.runtime.core.state
+        state = self.runtime.look()
         return [state.reading(c) for c in filter(None, map(state.counters.by_name.get, names))]
 
     async def flush(self) -> None:
@@ -60,7 +62,7 @@ class Shard:
 
     async def everything(self, time: float, exact: bool) -> list[Reading]:
         """A reading for each series, in no order."""
-        state, readings = self.runtime.core.state, []
+        state, readings = self.runtime.look(), []
         if exact:
             await self.plain([], True)  # Waits for an earlier run's sites, which may bring more.
             await self.flush()
@@ -91,11 +93,30 @@ class Shard:
     async def quotas(self, choice: Series, time: float, top: int) -> list[QuotaReading]:
         """In no order. With a `top`, so many of the most used."""
         readings = []
-        for number, quota in enumerate(current_quotas(self.runtime.core.state, time, choice), 1):
+        for number, quota in enumerate(current_quotas(self.runtime.look(), time, choice), 1):
             readings.append(quota_reading(quota))
             if number % PAGE_COUNTERS == 0:
                 await asyncio.sleep(0)
         return heapq.nsmallest(top, readings, key=by_use) if top else readings
+
+    async def figures(self, key: str) -> CounterFigures | None:
+        """For a series without a window."""
+        state = self.runtime.look()
+        counter = state.counters.by_name.get(key)
+        return figures_of(state, counter) if counter else None
+
+    async def sites(self, most: int, key: str | None) -> tuple[dict[str, int], list[SiteFigures]]:
+        """How many are in each state, and some with their shares of a counter, the stale first."""
+        state = self.runtime.look()
+        table, counter = state.sites, state.counters.by_name.get(key or "")
+        stale, every = table.stale_since(), table.by_incarnation.values()
+        listed = []
+        for site in heapq.nsmallest(most, every, key=lambda site: (site not in stale, site.name)):
+            account = site.accounts.get(counter) if counter else None
+            seconds = state.now - stale[site] if site in stale else None
+            share = account.estimate if account else None
+            listed.append(SiteFigures(site.name, seconds, share, site.incarnation))
+        return sites_by_state(state), listed
 
     async def delete(self, name: str) -> None:
         await self.runtime.ask(steps.Delete(name))

@@ -34,6 +34,7 @@ class SiteFigures(NamedTuple):
     name: str
     stale_seconds: float | None
     estimate: int | None  # Its share of the counter that was asked about.
+    incarnation: str
 
 
 class LabSite(NamedTuple):

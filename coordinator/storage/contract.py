@@ -7,17 +7,21 @@ from coordinator.core import steps
 from coordinator.core.records import DeposedError, Found, Labelled, Records, StoreUnavailableError
 
 TIMEOUT_SECONDS = 5.0
+# Of each kind, departed and lost. The oldest make room; their totals stay in their counters.
+MAX_RETIRED_SITES = 1_000_000
 
 
 class Store(Protocol):
     """Keeps one coordinator's state. It is asked one thing at a time.
 
-    A call that has a timeout returns or raises within it. It raises StoreUnavailableError when a
+    A call that has a timeout returns or raises within it, or a little later if it is very large.
+    It raises StoreUnavailableError when a
     retry may work, and DeposedError when the state is no longer this store's to use, as after
     `close`. tests/coordinator/storage/test_contract.py holds every store to this.
     """
 
     durable: bool  # Whether a later run finds what this one saved.
+    name: str  # As a fault calls it.
 
     async def load(self) -> Records:
         """All but the retired sites and the closed windows' totals. It is called once, first.

@@ -27,6 +27,7 @@ def at_once(call: Coroutine[Any, Any, _Result]) -> _Result:
 
 class MemoryStore:
     durable = False
+    name = "its memory"
 
     def __init__(self, capacity: dict[str, int] = CAPACITY) -> None:
         self._closed = False

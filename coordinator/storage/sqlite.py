@@ -7,7 +7,8 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from coordinator.core.records import DeposedError, Found, Labelled, Records, StoreUnavailableError
-from coordinator.storage.sqlite_tables import MAX_RETIRED_SITES, Tables
+from coordinator.storage.contract import MAX_RETIRED_SITES
+from coordinator.storage.sqlite_tables import Tables
 from tallywire.errors import TallywireError
 
 CLOSE_SECONDS = 1.0
@@ -19,6 +20,7 @@ class SqliteStore:
     """Works on a thread. A call that runs out of time goes on there, and the next waits for it."""
 
     durable = True
+    name = "the state folder"
 
     def __init__(self, path: str, max_retired_sites: int = MAX_RETIRED_SITES) -> None:
         self._tables = Tables(path, max_retired_sites)

@@ -16,10 +16,8 @@ from coordinator.core.records import (
     SiteState,
 )
 from coordinator.storage import sqlite_windows
+from coordinator.storage.contract import MAX_RETIRED_SITES
 from tallywire.storage.state_folder import Format, StateFolder, replace_rows, sealed, unsealed
-
-# Of each kind, departed and lost. The oldest make room; their totals stay in their counters.
-MAX_RETIRED_SITES = 1_000_000
 
 _FORMAT_1 = """
     CREATE TABLE counters (

@@ -91,6 +91,10 @@ def scrape(queries: Queries) -> Iterator[Family]:
     yield GaugeMetricFamily(
         "tallywire_store_healthy", "0 while the store fails or hangs.", int(queries.fault is None)
     )
+    shards, owned, takeovers = queries.shard_figures()
+    yield GaugeMetricFamily("tallywire_shards", "The shards of the whole cluster.", shards)
+    yield GaugeMetricFamily("tallywire_shards_owned", "Those that this coordinator serves.", owned)
+    yield CounterMetricFamily("tallywire_shard_takeovers", "How often it has taken one.", takeovers)
     yield from traffic_metrics("tallywire", queries.traffic.by_type())
     sites = GaugeMetricFamily("tallywire_sites", "Sites by state.", labels=["state"])
     for state, count in queries.sites_by_state().items():

@@ -51,6 +51,11 @@ class Claims:
             self.forget(oldest)
             self.fault = "this site has no room for more allowances that it has yet to return"
 
+    def adopt(self, allowance: Allowance) -> None:
+        allowance.claims, self.by_number[allowance.number] = self, allowance
+        if allowance.is_closed:
+            self.closing[allowance] = None
+
     def forget(self, allowance: Allowance) -> None:
         allowance.is_closed = True
         del self.by_number[allowance.number]

@@ -1,6 +1,7 @@
 """The exact totals of one process at a site."""
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -37,6 +38,8 @@ class Snapshot:
     totals: dict[str, tuple[int, int]] = field(default_factory=dict)
     census: tuple[int, bool] = (0, False)  # The fields of the last Census of that run.
     dropped: tuple[int, int] = (0, 0)  # Between which times it has had to drop totals, if any.
+    # With several shards, the previous run and its census for each.
+    shard_runs: tuple[tuple[int, int, bool], ...] = ()
 
 
 class FolderEntry(NamedTuple):
@@ -100,6 +103,8 @@ class Incarnation:
         self.id = snapshot.incarnation
         self.previous_run = snapshot.previous_run
         self.census = snapshot.census
+        self.shard_runs = snapshot.shard_runs  # Until it is split.
+        self.siblings = [self]  # Its parts for all shards.
         self.max_counters = max_counters
         self.max_closed = CLOSED_A_COUNTER * max(max_counters, MAX_COUNTERS)
         self.has_ended = has_ended
@@ -122,7 +127,7 @@ class Incarnation:
         self.flushes = self.flushed = 0  # How many were asked for, and how many are done.
         self._former_ids: tuple[str, ...] = ()
         self._spans: dict[Span, dict[LocalCounter, None]] = {}
-        self._names: set[str] = set()  # Those that have had a series lately.
+        self._shapes: set[tuple[str, ...]] = set()  # Those that have had a series lately.
         self._most_held = 0
         for saved_name, (generation, total) in snapshot.totals.items():
             name, *window = saved_name.split("\n")
@@ -163,16 +168,16 @@ class Incarnation:
         """Finds a series' counter, in the current window if it has one, or starts it."""
         counter = self.counters.get(key)
         if counter is None:
-            name, window_id = _checked(key)
-            if len(self.counters) >= self.max_counters:
+            window_id, shape = _checked(key)
+            if sum([len(part.counters) for part in self.siblings]) >= self.max_counters:
                 raise RejectedError("counter_limit")
             counter = LocalCounter(key, span=self.calendar.span(window_id) if window_id else None)
             if counter.span is not None:
                 self._spans.setdefault(counter.span, {})[counter] = None
             self._offer(counter)
             self.counters[key] = counter
-            if key == name or name not in self._names:
-                self._on_new_name(name, key)
+            if shape not in self._shapes:
+                self._on_new_shape(shape)
         return counter
 
     def add(self, counter: LocalCounter, weight: int) -> None:
@@ -255,10 +260,39 @@ class Incarnation:
             counter.half = OfflineHalf(counter.half.total - counter.online_total)
             counter.told = counter.confirmed = counter.online_total = 0
 
+    def succeed(self, old: Sequence["Incarnation"]) -> None:
+        """Takes over what is not a shard's own from the parts that it is to replace."""
+        first = old[0]
+        self.leaving, self.flushes = first.leaving, first.flushes
+        self.flushed = min(part.flushed for part in old)
+        self.claims.desk = first.claims.desk
+        self.calendar.is_used = any(part.calendar.is_used for part in old)
+        # Their open windows are closed as they stand, so these are counted apart.
+        self.calendar.era = max(part.calendar.era for part in old) + self.calendar.is_used
+        self.calendar.advance(max(part.calendar.clock for part in old))
+        for part in old:
+            self.dropped = spanning(self.dropped, part.dropped)
+            self.claims.has_closed_early |= part.claims.has_closed_early
+            self._former_ids += (*part._former_ids, *{part.id} - {self.id})
+
+    def bequeath(self, heir_of: Callable[[str], "Incarnation"]) -> None:
+        self.reclaim_all()
+        for span in list(self._spans):
+            self._close(span)
+        heir_of("").dropped_events += self.dropped_events
+        for counter in self.closed:
+            heir_of(counter.name).closed[counter] = None
+        for key, counter in self.counters.items():
+            heir_of(key).counters[key] = counter
+        for allowance in self.claims.by_number.values():
+            heir_of(allowance.terms.key).claims.adopt(allowance)
+
     def snapshot(self) -> Snapshot:
         self.reclaim_all()
         totals = {c.saved_name: (c.generation, c.half.total) for c in self.every_counter()}
-        return Snapshot(self.id, self.previous_run, totals, self.census, self.dropped)
+        return Snapshot(
+            self.id, self.previous_run, totals, self.census, self.dropped, self.shard_runs
+        )
 
     def folder_entry(self) -> FolderEntry:
         if self.handed_in and not self.refused:
@@ -268,13 +302,13 @@ class Incarnation:
     def _offer(self, counter: LocalCounter) -> None:
         (self.unopened if is_plain(counter.name) else self.unstarted)[counter] = None
 
-    def _on_new_name(self, name: str, key: str) -> None:
-        """It goes out at once, so an exact read of a plain counter need not ask every site."""
+    def _on_new_shape(self, shape: tuple[str, ...]) -> None:
+        """It goes out at once, so that a reader can tell which shards and sites it has to ask."""
         self.is_urgent = True
-        if key != name:
-            if len(self._names) >= self.max_counters:
-                self._names.clear()
-            self._names.add(name)
+        if shape:
+            if len(self._shapes) >= self.max_counters:
+                self._shapes.clear()
+            self._shapes.add(shape)
 
     def _close(self, span: Span) -> None:
         for counter in self._spans.pop(span, ()):
@@ -292,21 +326,26 @@ class Incarnation:
 
     def _drop(self, counter: LocalCounter) -> None:
         assert counter.span is not None
-        start, end = counter.span.start, counter.span.end
-        since, until = self.dropped if any(self.dropped) else (start, end)
-        self.dropped = (min(since, start), max(until, end))
+        self.dropped = spanning(self.dropped, (counter.span.start, counter.span.end))
         self.dropped_events += counter.half.total - counter.confirmed
         self.forget(counter)
 
 
-def _checked(key: str) -> tuple[str, str]:
-    """The name and the window's id."""
+def _checked(key: str) -> tuple[str, tuple[str, ...]]:
+    """The window's id, and the shape: all but the labels' values. A plain counter has none."""
     if is_plain(key):
         if name_fault(key):
             raise RejectedError("bad_name")
-        return key, ""
+        return "", ()
     try:
         series = checked_series(key)
-        return series.name, window.id if (window := series.window) else ""
+        window_id = window.id if (window := series.window) else ""
     except UsageError:
         raise RejectedError("bad_name") from None
+    return window_id, (series.name, window_id, *series.labels)
+
+
+def spanning(*spans: tuple[int, int]) -> tuple[int, int]:
+    """From the first start to the last end. (0, 0) stands for none."""
+    starts, ends = zip(*filter(any, spans), strict=True) if any(map(any, spans)) else ([0], [0])
+    return min(starts), max(ends)

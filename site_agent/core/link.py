@@ -10,6 +10,7 @@ from site_agent.core import steps
 from site_agent.core.backoff import Backoff
 from site_agent.core.incarnation import Incarnation
 from site_agent.core.patience import Patience
+from site_agent.core.shard_owners import check
 from site_agent.core.steps import Effects
 from site_agent.core.stream import LinkSettings, Stream
 from tallywire import messages as m
@@ -56,7 +57,11 @@ class Link:
         chance: Chance,
         backoff: Backoff,
         patience: Patience,
+        shard: int = 0,
     ) -> None:
+        self.shard = shard
+        self.on_map: Callable[[m.ShardMap], None] | None = None  # Unless it is in a trunk.
+        self.wants_news = False  # As of its last step.
         self.incarnation = incarnation
         self.state = WAITING
         self.sent = self.handled = 0  # Messages, on this stream.
@@ -84,6 +89,25 @@ class Link:
         """Whether it is connected to a coordinator that cannot take them."""
         return self.is_connected and not (self._stream and self._stream.has_checkpoints)
 
+    @property
+    def links(self) -> "list[Link]":
+        return [self]
+
+    def hurry(self) -> None:
+        self._backoff.hurry()
+
+    def restart(self, dial_at: float = -math.inf) -> None:
+        """Between steps: its stream is gone, and nothing has gone wrong."""
+        if self.state is not FINISHED:
+            self._effects = Effects()
+            self._enter(WAITING)
+            self._backoff.dial_at = dial_at
+
+    def retire(self) -> None:
+        """Other links take its place."""
+        self._effects = Effects()
+        self._enter(FINISHED)
+
     def step(self, input: steps.Input, now: float) -> Effects:
         effects = self._effects = Effects()
         self._now = now
@@ -97,6 +121,7 @@ class Link:
         elif self.state is WAITING:
             self._dial_when_due()
         effects.finished = self.state is FINISHED and effects.save is None
+        self.wants_news = effects.wants_news
         self._wake_by(self._patience.give_up_at)
         incarnation = self.incarnation
         if incarnation.calendar.is_used:
@@ -147,6 +172,10 @@ class Link:
             seconds = MOVE_SECONDS if self.is_connected else STAY_SECONDS
             stream.move_at = self._now + seconds * self._chance.rng.uniform(0.5, 1)
 
+    def _on_ride(self, input: steps.Ride) -> None:
+        if (stream := self._stream) is not None and stream.has_room and not stream.unsaved:
+            stream.ride(input.is_chore, self._now)
+
     def _on_written(self, input: steps.Written) -> None:
         if self._stream is not None:
             self._stream.has_room = input.has_room
@@ -196,6 +225,11 @@ class Link:
     def _on_greeting(self, stream: Stream, message: m.Message) -> None:
         if isinstance(message, m.Forgotten):
             return self._on_forgotten()
+        if isinstance(message, m.ShardMap) and self.on_map is not None:
+            check(message)
+            self._patience.on_progress(self._now)
+            self._reconnect()
+            return self.on_map(message)
         if not isinstance(message, m.Welcome):
             raise unexpected(message)
         if message.protocol not in PROTOCOLS:
@@ -331,8 +365,11 @@ class Link:
         if complaint and self._backoff.is_new(complaint):
             self._note(WARNING, f"{complaint} (still counting, and trying again)")
         self._backoff.on_failure(self._now, self._now - self._dialed_at, self._patience.is_closing)
+        was_connected = self.is_connected
         self._enter(WAITING)
-        self.incarnation.claims.on_down()
+        # A stream that breaks may be back at once, as in a deploy: requests wait for one attempt.
+        if not was_connected:
+            self.incarnation.claims.on_down()
 
     def _finish(self) -> None:
         self.incarnation.handed_in = True
@@ -362,6 +399,7 @@ _HANDLERS: dict[type[steps.Input], Callable[[Link, Any], None]] = {
     steps.Connected: Link._on_connected,
     steps.Received: Link._on_received,
     steps.Written: Link._on_written,
+    steps.Ride: Link._on_ride,
     steps.Draining: Link._on_draining,
     steps.Broken: Link._on_broken,
     steps.Saved: Link._on_saved,

@@ -51,6 +51,9 @@ class Pace:
         if asked:
             self._asked_at, self._asked_when_busy = now, busy
 
+    def on_shared_frame(self, now: float) -> None:
+        self._sent_at = now
+
     def on_receipt(self, now: float) -> None:
         assert self._asked_at is not None
         self._round_trip, self._asked_at = now - self._asked_at, None

@@ -5,6 +5,7 @@ import math
 # Closing gives up after this long without progress.
 CLOSE_PATIENCE_SECONDS = 1.5
 MAX_CLOSE_SECONDS = 300.0
+FAILOVER_SECONDS = 10.0  # For a shard of a cluster that is otherwise there.
 
 
 class Patience:
@@ -32,6 +33,10 @@ class Patience:
 
     def on_progress(self, now: float, at_least_seconds: float = 0.0) -> None:
         self._put_off(now + max(self._seconds, at_least_seconds))
+
+    def on_shard_moving(self) -> None:
+        if self.is_closing:
+            self._put_off(self._at_the_latest - MAX_CLOSE_SECONDS + FAILOVER_SECONDS)
 
     def on_own_work(self, seconds: float) -> None:
         """The time that the site itself takes to save and to write is not the coordinator's."""

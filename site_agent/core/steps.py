@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from site_agent.core.incarnation import Incarnation
 from tallywire.messages import Message
 from tallywire.notices import Notice
+
+if TYPE_CHECKING:
+    from site_agent.core.link import Link
 
 
 class Input:
@@ -37,6 +40,13 @@ class Written(Input):
 
 
 @dataclass(slots=True)
+class Ride(Input):
+    """Another link's frame is leaving on the same connection, so this one's reports go along."""
+
+    is_chore: bool  # It asks for a receipt, so a checkpoint or heartbeat that is near goes too.
+
+
+@dataclass(slots=True)
 class Draining(Input):
     """A proxy would like a new connection, and carries on with this one meanwhile."""
 
@@ -61,9 +71,10 @@ class Effects:
 
     notices: tuple[Notice, ...] = ()
     hang_up: bool = False
-    save: Incarnation | None = None  # Write its folder entry.
+    save: Incarnation | None = None  # Write the folder entries of it and its siblings.
     finished: bool = False
     dial: bool = False
+    addresses: tuple[str, ...] = ()  # To dial before those that the site was given.
     send: Sequence[Message] = ()
     wake_at: float = math.inf
     # Whether to wake before that, once the incarnation has news. For what is urgent, always do.
@@ -71,4 +82,8 @@ class Effects:
 
 
 class Steppable(Protocol):
+    @property
+    def links(self) -> "Sequence[Link]":
+        """Those of them that take events."""
+
     def step(self, input: Input, now: float) -> Effects: ...

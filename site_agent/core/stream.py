@@ -107,6 +107,14 @@ class Stream:
             raise unexpected(flush)
         self._flush, self.prompted = flush, True
 
+    def ride(self, is_chore: bool, now: float) -> None:
+        self.prompted |= self.has_output
+        self._pace.on_shared_frame(now)
+        if is_chore and self._checkpoint_at < now + m.CHECKPOINT_SECONDS / 2:
+            self._checkpoint_at = now
+        if is_chore and self.watchdog.heartbeat_at < now + m.HEARTBEAT_SECONDS / 2:
+            self.watchdog.heartbeat_at = now
+
     def due_at(self) -> float:
         """When `take` is next worth calling, unless there is news before that."""
         if self.said_goodbye or self.is_moving:

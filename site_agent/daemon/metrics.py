@@ -13,11 +13,13 @@ from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 def scrape(agent: Agent) -> Iterator[Family]:
     shared = agent.shared
     with shared as core:
-        core.live.reclaim_all()
-        totals = [(key, counter.half.total) for key, counter in core.live.counters.items()]
+        for part in core.parts:
+            part.reclaim_all()
+        totals = [(key, c.half.total) for part in core.parts for key, c in part.counters.items()]
         tallies = {name: list(tally) for name, tally in core.desk.tallies.items()}
-        refusals, dropped = len(core.live.refused), core.live.dropped_events
-        rejections, connected = dict(shared.rejected), core.link.is_connected
+        refusals = sum(len(part.refused) for part in core.parts)
+        dropped = sum(part.dropped_events for part in core.parts)
+        rejections, connected = dict(shared.rejected), core.is_connected
 
     yield ByCounter(
         "tallywire_site_events_total",

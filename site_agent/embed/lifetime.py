@@ -248,7 +248,7 @@ class _Process:
             agent.leave(self._patience_seconds)
         for agent in agents:
             agent.close()
-            if not agent.shared.core.live.handed_in:
+            if not agent.shared.core.is_handed_in:
                 self._patience_seconds = LAST_PATIENCE_SECONDS
 
 

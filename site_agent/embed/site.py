@@ -19,7 +19,7 @@ from tallywire.errors import UsageError
 from tallywire.names import check_name
 from tallywire.series import series_key
 from tallywire.windows import parse_window
-from tallywire.wire.address import DEFAULT_COORDINATOR, Address
+from tallywire.wire.address import DEFAULT_COORDINATOR, Addresses
 from tallywire.wire.security import PathLike, Security, check_path
 
 
@@ -51,7 +51,7 @@ class Site:
         linger: float = LINGER_SECONDS,
     ) -> None:
         security = _pinned(Security(token, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key))
-        address = Address.parse(coordinator)
+        address = Addresses.parse(coordinator)
         check_path(state_dir, "state_dir")
         self._slot = AgentSlot(
             AgentOptions(address, security, name, state_dir, coins, max_counters, linger)

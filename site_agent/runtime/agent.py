@@ -27,7 +27,7 @@ from site_agent.runtime.store import SiteStore
 from tallywire.errors import UsageError
 from tallywire.names import check_name
 from tallywire.protocols.coins import COIN_KINDS, Chance
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tallywire.wire.security import PathLike, Security
 
 log = logging.getLogger("tallywire.site")
@@ -40,7 +40,7 @@ _CHECK_SECONDS = 0.002
 
 @dataclass(frozen=True)
 class AgentOptions:
-    coordinator: Address
+    coordinator: Addresses
     security: Security = field(default_factory=Security)
     name: str | None = None
     state_dir: PathLike | None = None
@@ -85,6 +85,7 @@ class Agent:
         self.shared = SharedCore(core)
         self.gate = Gate(self.shared)
         self.saver = Saver(store, self.shared) if store else None
+        # Replaced and never changed, as any thread may be looking at it.
         self._links: dict[LinkThread, Job] = {}
         self._chores: list[Job] = []
         self._add_link("link", core.link)
@@ -129,10 +130,11 @@ class Agent:
         try:
             for job in [*self._links.values(), *self._chores]:
                 job.start()
+            self.running[0] = 1
+            for job in self._links.values():  # Those that the first have added meanwhile.
+                job.start()
         except RuntimeError:
-            self._lacks_threads = True
-            return  # The system is at its limit, or Python 3.12 is exiting.
-        self.running[0] = 1
+            self._on_stranded()  # The system is at its limit, or Python 3.12 is exiting.
 
     def count(
         self, amounts: Mapping[str, int], positions: Mapping[str, str | None] | None = None
@@ -153,22 +155,21 @@ class Agent:
     def flush(self, timeout_seconds: float) -> bool:
         """Says whether the coordinator has every total so far."""
         with self.shared as core:
-            if core.live.is_empty:
+            if core.is_empty:
                 return True
             number = core.flush()
         self._resume()
         self._wake_links()
 
-        def is_done(core: SiteCore) -> bool:
-            live = core.live
-            return live.flushed >= number or (live.handed_in and not live.refused)
+        def lacks_checkpoints(core: SiteCore) -> bool:
+            return any(link.lacks_checkpoints for link in core.links)
 
         def is_over(core: SiteCore) -> bool:
-            return is_done(core) or core.link.lacks_checkpoints or self._stopped
+            return core.has_flushed(number) or lacks_checkpoints(core) or self._stopped
 
         self.shared.wait(is_over, timeout_seconds)
         with self.shared as core:
-            done, is_old = is_done(core), core.link.lacks_checkpoints
+            done, is_old = core.has_flushed(number), lacks_checkpoints(core)
         if is_old and not self._warned_of_version:
             self._warned_of_version = True
             log.warning("%s is too old for flush(); upgrade it", core.settings.peer)
@@ -185,7 +186,7 @@ class Agent:
         self.leave(patience_seconds)
         # A second caller waits too, as the process may end when it returns.
         with self._closing:
-            if not self._stopped and (self.in_use or not self.shared.core.live.is_empty):
+            if not self._stopped and (self.in_use or not self.shared.core.is_empty):
                 self._deliver()
             if not self._stopped:
                 self._stop()
@@ -222,7 +223,11 @@ class Agent:
         self._start_at, self.deferred = 0.0, False
         self.start()
         patience = self.shared.core.patience
-        for link, job in self._links.items():
+        seen: set[LinkThread] = set()
+        # A link may be followed by others, when it hears of a cluster's shards.
+        while waiting := [each for each in self._links.items() if each[0] not in seen]:
+            link, job = waiting[0]
+            seen.add(link)
             if not self.started:
                 job.run()
             # A link gives up by itself, unless something else has its thread.
@@ -249,9 +254,10 @@ class Agent:
 
     def _settle(self) -> bool:
         with self.shared as core:
-            if core.link.is_connected:  # Its thread was left behind.
-                for counter in core.live.every_counter():
-                    core.live.park(counter)
+            # The thread of one that is connected was left behind.
+            for part in [link.incarnation for link in core.links if link.is_connected]:
+                for counter in part.every_counter():
+                    part.park(counter)
             shortfall = core.shortfall()
         saved = self.saver is not None and self.saver.close()
         if shortfall:
@@ -266,7 +272,23 @@ class Agent:
         for link in self._links:
             link.wake()
 
-    def _add_link(self, name: str, link: Steppable) -> None:
-        address, security = self.options.coordinator, self.options.security
-        thread = LinkThread(self.shared, link, address, security, self._save)
-        self._links[thread] = Job(name, thread.run, self._on_stranded)
+    def _add_link(self, name: str, link: Steppable) -> Job:
+        place = (self.options.coordinator, self.options.security)
+        thread = LinkThread(self.shared, link, *place, self._save, self._rewire)
+        job = Job(name, thread.run, self._on_stranded)
+        going = {each: other for each, other in self._links.items() if not other.has_ended}
+        self._links = going | {thread: job}
+        return job
+
+    def _rewire(self) -> None:
+        """Gives each new connection of the core a thread."""
+        with self.shared as core:
+            core.is_rewired = False
+            running = [thread.link for thread in self._links]
+            jobs = [self._add_link("link", each) for each in core.drivers if each not in running]
+        self._wake_links()
+        try:
+            for job in jobs if self.started else ():
+                job.start()
+        except RuntimeError:
+            self._on_stranded()

@@ -17,7 +17,7 @@ from site_agent.transport.connection import Connection, Waiter, why_unreachable
 from tallywire.errors import PeerError, TallywireError
 from tallywire.messages import ACCEPTED_HEADER, Message
 from tallywire.wire import codec
-from tallywire.wire.address import Address
+from tallywire.wire.address import Address, Addresses
 from tallywire.wire.security import Security
 from tallywire.wire.v1 import site_pb2
 
@@ -36,16 +36,19 @@ class LinkThread:
         self,
         shared: SharedCore,
         link: steps.Steppable,
-        address: Address,
+        addresses: Addresses,
         security: Security,
         save: Callable[[Incarnation], bool],
+        rewire: Callable[[], None],
     ) -> None:
         self.fork_lock = threading.RLock()
         self.is_dialing = False  # The resolver may then hold the thread for any time.
         self.is_saving = False  # And so may the disk.
         self._shared = shared
-        self._link = link
-        self._address = address
+        self.link = link
+        self._addresses = addresses
+        self._dials = 0
+        self._rewire = rewire
         self._security = security
         self._save = save
         self._waiter: Waiter | None = None
@@ -61,10 +64,12 @@ class LinkThread:
         try:
             while True:
                 try:
-                    effects = self._shared.step(self._link, input, self._wake)
+                    effects = self._shared.step(self.link, input, self._wake)
                     for notice in effects.notices:
                         with contextlib.suppress(Exception):  # From the application's handlers.
                             log.log(notice.level, "%s", notice.text)
+                    if self._shared.core.is_rewired:
+                        self._rewire()
                     if effects.finished:
                         return
                     input, failures = self._carry_out(effects), 0
@@ -107,7 +112,7 @@ class LinkThread:
             finally:
                 self.is_saving = False
         if effects.dial:
-            return self._dial()
+            return self._dial(effects.addresses)
         if self._call is None:
             return self._pause(effects.wake_at - monotonic())
         if effects.send and not (self._inputs and isinstance(self._inputs[-1], steps.Broken)):
@@ -117,14 +122,17 @@ class LinkThread:
             self._listen(self._call, effects.wake_at - monotonic())
         return self._inputs.popleft() if self._inputs else steps.Tick()
 
-    def _dial(self) -> steps.Input:
+    def _dial(self, first: tuple[str, ...]) -> steps.Input:
+        # In turn, as one may take connections and yet be cut off from its cluster.
+        turn, self._dials = self._dials, self._dials + 1
+        addresses = dict.fromkeys([*map(Address.parse, first), *self._addresses.rotated(turn)])
         self.is_dialing = True
         try:
             self._drop_lost_waiter()
             self._waiter = self._waiter or Waiter(self._seconds_left)
-            self._connection = Connection(self._waiter, self.fork_lock)
+            self._connection = Connection(self._waiter, self.fork_lock, turn)
             self._call = Call(self._connection, ACCEPTED_HEADER)
-            self._call.open(self._address, self._security, _PATH)
+            self._call.open(list(addresses), self._security, _PATH)
         finally:
             self.is_dialing = False
         return steps.Connected()

@@ -4,6 +4,7 @@ import logging
 import threading
 
 from site_agent.core.incarnation import Incarnation
+from site_agent.core.parts import folder_entries
 from site_agent.runtime.shared_core import SharedCore
 from site_agent.runtime.store import SiteStore
 from tallywire.errors import TallywireError
@@ -32,19 +33,20 @@ class Saver:
             if self._closed.is_set():
                 return False
             with self._shared as core:
-                entry = incarnation.folder_entry()
-                positions = dict(self._shared.positions) if incarnation is core.live else None
+                entries = folder_entries(incarnation.siblings)
+                is_live = incarnation.siblings is core.parts
+                positions = dict(self._shared.positions) if is_live else None
             # After a failure, only a real write shows that the fault is over.
-            if not self.fault and self.store.holds(entry, positions):
+            if not self.fault and self.store.holds(entries, positions):
                 return True
             try:
-                self.store.write(entry, positions)
+                self.store.write(entries, positions)
             except TallywireError as error:
                 if self.fault is None:
                     log.error("%s; until then, no count is sent", error)
                 self.fault = "cannot save to the state folder"
                 return False
-            if self.fault is not None and entry.keep is not None:
+            if self.fault is not None and any(entry.keep for entry in entries):
                 log.info("the state folder can be written again")
                 self.fault = None
             return True

@@ -19,7 +19,7 @@ from typing import Any
 
 from site_agent.core import steps
 from site_agent.core.calendar import MAX_STEP_BACK_SECONDS
-from site_agent.core.incarnation import LocalCounter, RejectedError, TicketRun
+from site_agent.core.incarnation import Incarnation, LocalCounter, RejectedError, TicketRun
 from site_agent.core.site import SiteCore
 from site_agent.runtime.tickets import MAX_TICKETS, Tickets
 from tallywire.green import has_green_threads
@@ -39,7 +39,6 @@ class SharedCore:
 
     def __init__(self, core: SiteCore) -> None:
         self.core = core
-        self._live = core.live
         self.traffic = Traffic()
         self.positions: dict[str, str] = {}
         self.rejected = collections.Counter(dict.fromkeys(REJECT_REASONS, 0))
@@ -47,8 +46,8 @@ class SharedCore:
         self._changed = threading.Condition(self.lock)
         self._waiters = 0
         self._warned: set[str] = set()
-        self._wake_link: Callable[[], None] | None = None
-        self._wants_news = False
+        # For each part whose link is waiting: how to wake that, and whether for any news.
+        self._sleepers: dict[Incarnation, tuple[Callable[[], None], bool]] = {}
         # What `labels` has returned, with and without a window. Only caches, used without the lock.
         self.handles: dict[object, Any] = {}
         self.window_handles: dict[object, Any] = {}
@@ -94,13 +93,13 @@ class SharedCore:
         refused = {}
         with self:
             # Waking the link can wait for the end of the batch.
-            wake_link, self._wake_link = self._wake_link, None
+            sleepers, self._sleepers = self._sleepers, {}
             for name, amount in amounts.items():
                 try:
                     self._count(name, amount, None)
                 except RejectedError as error:
                     refused[name] = error.reason
-            self._wake_link = wake_link
+            self._sleepers = sleepers
             for key, position in (positions or {}).items():
                 if position is None:
                     self.positions.pop(key, None)
@@ -117,18 +116,21 @@ class SharedCore:
         with self:
             if isinstance(input, steps.Received):
                 self.traffic.record(input.messages)
-            if is_live := link is self.core.link:
-                self._wake_link = None
+            if link.links:
                 self._tell_time()
             effects = link.step(input, monotonic())
             self.traffic.record(effects.send)
-            # What is urgent already has to wait for something else, which wakes the link.
-            if is_live and (effects.wants_news or not self._live.has_urgent_news):
-                self._wake_link, self._wants_news = wake, effects.wants_news
+            for each in link.links:
+                part = each.incarnation
+                self._sleepers.pop(part, None)
+                # What is urgent already has to wait for something else, which wakes the link.
+                if not effects.finished and (each.wants_news or not part.has_urgent_news):
+                    self._sleepers[part] = (wake, each.wants_news)
             if self._waiters:
                 self._changed.notify_all()
-        if is_live and isinstance(input, steps.Tick):
-            self._trimmer.note(len(self._live.counters) + len(self._live.closed), monotonic())
+        if isinstance(input, steps.Tick):
+            held = sum([len(part.counters) + len(part.closed) for part in self.core.parts])
+            self._trimmer.note(held, monotonic())
         return effects
 
     def wait(self, condition: Callable[[SiteCore], object], seconds: float) -> bool:
@@ -144,10 +146,9 @@ class SharedCore:
 
     def announce(self) -> None:
         """Wakes whoever has something to do. Call it with the lock held."""
-        live, decided = self._live, self.core.desk.decided
-        if self._wake_link and (live.has_urgent_news or (self._wants_news and live.has_news)):
-            self._wake_link()
-            self._wake_link = None
+        for part in list(self._sleepers):
+            self._wake_for(part)
+        decided = self.core.desk.decided
         while decided:
             if wake := decided.pop().wake:
                 wake()
@@ -170,7 +171,14 @@ class SharedCore:
 
     def void_tickets(self) -> int:
         """Says how many were used. For a forked child, where the lock's owner may be gone."""
-        return sum(run.tickets.withdraw() for run in self._live.ticket_runs.values())
+        runs = [run for part in self.core.parts for run in part.ticket_runs.values()]
+        return sum(run.tickets.withdraw() for run in runs)
+
+    def _wake_for(self, part: Incarnation) -> None:
+        wake, wants_news = self._sleepers[part]
+        if part.has_urgent_news or (wants_news and part.has_news):
+            wake()
+            del self._sleepers[part]
 
     def _poll(self, condition: Callable[[SiteCore], object], until: float) -> bool:
         """A link that began before the patching has a real thread, and cannot wake a green one."""
@@ -182,7 +190,7 @@ class SharedCore:
             time.sleep(GREEN_POLL_SECONDS)
 
     def _count(self, name: str, amount: int, tickets: Tickets | None) -> None:
-        live = self._live
+        live = self.core.part_for(name)
         if live.leaving:
             raise RejectedError("closed")
         if "\t" in name:
@@ -192,35 +200,37 @@ class SharedCore:
         live.add(counter, amount)
         if tickets is not None and 0 < amount <= MAX_TICKETS:
             # Only as many as are likely to be used, since they take memory.
-            self._issue(counter, tickets, min(8 * (used + amount), MAX_TICKETS))
-        if self._wake_link:
-            self.announce()
+            self._issue(live, counter, tickets, min(8 * (used + amount), MAX_TICKETS))
+        if live in self._sleepers:
+            self._wake_for(live)
 
-    def _issue(self, counter: LocalCounter, tickets: Tickets, wanted: int) -> None:
+    def _issue(
+        self, live: Incarnation, counter: LocalCounter, tickets: Tickets, wanted: int
+    ) -> None:
         half = counter.half
         if not (pooled := bool(half.outbox)):
             wanted = min(wanted, half.quiet)
         # Half the room, so that a weight that takes the last tickets cannot overflow.
         if number := min(wanted, (MAX_TOTAL - half.total) // 2):
             tickets.issue(0)  # Or an interruption after the next line would count old ones again.
-            self._live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
+            live.ticket_runs[counter] = TicketRun(tickets, half.total, pooled)
             if span := counter.span:
                 # Floats, as comparing the clock with an int would add a sixth to each event.
                 tickets.since, tickets.until = span.start - MAX_STEP_BACK_SECONDS, float(span.end)
             tickets.issue(number, number if pooled else half.quiet_weight)
 
     def _tell_time(self) -> None:
-        calendar = self._live.calendar
-        self.core.advance(time.time())
-        if calendar.time >= self._handles_end:
+        self.core.advance(clock := time.time())
+        if clock >= self._handles_end:
             self.window_handles.clear()  # Or those of idle series would stay.
-        self._handles_end = calendar.next_end
+        self._handles_end = min([part.calendar.next_end for part in self.core.parts])
 
     def _warn(self, reason: str, name: str) -> None:
         if reason not in self._warned:
             self._warned.add(reason)
+            limit = self.core.live.max_counters
             cause = {
-                "counter_limit": f"the site has its limit of {self._live.max_counters} counters; "
+                "counter_limit": f"the site has its limit of {limit} counters; "
                 "delete some, or raise --max-counters (max_counters in Python)",
                 "overflow": "its total would pass 2^63",
                 "bad_name": "a name must be printable text of up to 200 bytes",

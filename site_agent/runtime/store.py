@@ -5,6 +5,7 @@ coordinator keeps only the highest totals of an incarnation, the totals in a fol
 or restored from a backup never count twice.
 """
 
+import json
 import os
 import sqlite3
 
@@ -31,7 +32,7 @@ _FORMAT_1 = """
         checksum INTEGER NOT NULL
     ) WITHOUT ROWID
 """
-# Adds the census of the previous run, and the times between which totals were dropped. A total's
+# Adds the previous run's census, the same for each shard, and when totals were dropped. A total's
 # `counter` may now be any series' key, with a window's start and era.
 _FORMAT_2 = """
     ALTER TABLE incarnations RENAME TO incarnations_1;
@@ -42,11 +43,12 @@ _FORMAT_2 = """
         previous_incomplete INTEGER NOT NULL,
         dropped_from INTEGER NOT NULL,
         dropped_until INTEGER NOT NULL,
+        shard_runs TEXT NOT NULL,
         checksum INTEGER NOT NULL
     );
     INSERT INTO incarnations
-        SELECT incarnation, previous_run, '0', 0, 0, 0,
-            checksum(incarnation, previous_run, '0', 0, 0, 0)
+        SELECT incarnation, previous_run, '0', 0, 0, 0, '[]',
+            checksum(incarnation, previous_run, '0', 0, 0, 0, '[]')
         FROM incarnations_1 ORDER BY rowid;
     DROP TABLE incarnations_1
 """
@@ -62,6 +64,13 @@ def _text(blob: bytes) -> str:
     return str(blob, errors="surrogateescape")
 
 
+def _snapshot(
+    name: str, run: str, sites: str, incomplete: int, since: int, until: int, shard_runs: str
+) -> Snapshot:
+    runs = tuple(map(tuple, json.loads(shard_runs)))
+    return Snapshot(name, int(run), {}, (int(sites), bool(incomplete)), (since, until), runs)
+
+
 class SiteStore:
     """One thread at a time may use it."""
 
@@ -74,28 +83,29 @@ class SiteStore:
             raise
         self._saved = {snapshot.incarnation: snapshot for snapshot in self.leftovers}
 
-    def holds(self, entry: FolderEntry, positions: dict[str, str] | None = None) -> bool:
+    def holds(self, entries: list[FolderEntry], positions: dict[str, str] | None = None) -> bool:
         """Whether writing these would change nothing."""
-        return (
-            positions in (None, self.positions)
-            and self._saved.keys().isdisjoint(entry.drop)
-            and (entry.keep is None or self._saved.get(entry.keep.incarnation) == entry.keep)
+        return positions in (None, self.positions) and all(
+            self._saved.keys().isdisjoint(drop)
+            and (keep is None or self._saved.get(keep.incarnation) == keep)
+            for keep, drop in entries
         )
 
-    def write(self, entry: FolderEntry, positions: dict[str, str] | None = None) -> None:
+    def write(self, entries: list[FolderEntry], positions: dict[str, str] | None = None) -> None:
         """Writes what has changed, in one transaction."""
+        dropped = [incarnation for entry in entries for incarnation in entry.drop]
+        kept = [entry.keep for entry in entries if entry.keep is not None]
         with self.folder.transaction() as db:
-            for incarnation in entry.drop:
+            for incarnation in dropped:
                 db.execute("DELETE FROM incarnations WHERE incarnation = ?", (incarnation,))
                 db.execute("DELETE FROM totals WHERE incarnation = ?", (incarnation,))
-            if entry.keep is not None:
-                self._write_snapshot(db, entry.keep)
+            for snapshot in kept:
+                self._write_snapshot(db, snapshot)
             if positions is not None:
                 self._write_positions(db, positions)
-        for incarnation in entry.drop:
+        for incarnation in dropped:
             self._saved.pop(incarnation, None)
-        if entry.keep is not None:
-            self._saved[entry.keep.incarnation] = entry.keep
+        self._saved |= {snapshot.incarnation: snapshot for snapshot in kept}
         if positions is not None:
             self.positions = positions
 
@@ -104,9 +114,8 @@ class SiteStore:
         old = self._saved[name].totals if name in self._saved else {}
         sites, incomplete = snapshot.census
         # As text, since they can pass SQLite's 63 bits.
-        row = sealed(
-            name, str(snapshot.previous_run), str(sites), int(incomplete), *snapshot.dropped
-        )
+        run = (str(snapshot.previous_run), str(sites), int(incomplete))
+        row = sealed(name, *run, *snapshot.dropped, json.dumps(snapshot.shard_runs))
         replace_rows(db, "incarnations", [row])
         db.executemany(
             "DELETE FROM totals WHERE incarnation = ? AND counter = ?",
@@ -126,10 +135,7 @@ class SiteStore:
     def _load(self) -> tuple[list[Snapshot], dict[str, str]]:
         with self.folder.reading() as db:
             rows = unsealed(db.execute("SELECT * FROM incarnations ORDER BY rowid"))
-            snapshots = {
-                name: Snapshot(name, int(run), {}, (int(sites), bool(incomplete)), (since, until))
-                for name, run, sites, incomplete, since, until in rows
-            }
+            snapshots = {row[0]: _snapshot(*row) for row in rows}
             for name, counter, generation, total in unsealed(db.execute("SELECT * FROM totals")):
                 if name not in snapshots:
                     raise ValueError("a total belongs to no incarnation")

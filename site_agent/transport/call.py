@@ -6,7 +6,7 @@ once Python refuses new threads at exit.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -80,14 +80,14 @@ class Call:
         """Whether the peer has asked for a new connection. The call goes on for the time being."""
         return self._flow.draining
 
-    def open(self, address: Address, security: Security, path: str) -> None:
+    def open(self, addresses: Sequence[Address], security: Security, path: str) -> None:
         """Does not wait for the peer's settings, so `write` may follow in the same round trip."""
         self._http.initiate_connection()
         headers = [
             (":method", "POST"),
             (":scheme", "https" if security.uses_tls else "http"),
             (":path", path),
-            (":authority", str(address)),
+            (":authority", str(addresses[0])),
             ("content-type", "application/grpc"),
             ("te", "trailers"),
             *security.metadata,
@@ -95,7 +95,7 @@ class Call:
         # As bytes, since h2 4.1 hands text to the encoder as it is.
         self._headers = [(name.encode(), value.encode()) for name, value in headers]
         self._http.send_headers(self._flow.stream, self._headers)
-        self._connection.open(address, security, self._http.data_to_send())
+        self._connection.open(addresses, security, self._http.data_to_send())
 
     def write(self, messages: Iterable[bytes]) -> None:
         for message in messages:

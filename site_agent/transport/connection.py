@@ -86,8 +86,12 @@ def _ready(readers: Sequence[OwnSocket], writers: Sequence[OwnSocket], seconds: 
 class Connection:
     """Carries the bytes of HTTP/2. It is opened once, and its failures are OSErrors."""
 
-    def __init__(self, waiter: Waiter, fork_lock: "threading.RLock") -> None:
-        """It holds `fork_lock` inside the resolver and OpenSSL, which have locks of their own."""
+    def __init__(self, waiter: Waiter, fork_lock: "threading.RLock", turn: int = 0) -> None:
+        """It holds `fork_lock` inside the resolver and OpenSSL, which have locks of their own.
+
+        `turn` says which of a name's addresses to begin with.
+        """
+        self._turn = turn
         self.backlog = bytearray()  # What the socket has yet to take.
         self._waiter = waiter
         self._fork_lock = fork_lock
@@ -95,20 +99,24 @@ class Connection:
         self._failures: list[tuple[bool, OSError]] = []  # Each with whether TCP had connected.
         self._first_answer = b""
 
-    def open(self, address: Address, security: Security, greeting: bytes) -> None:
+    def open(self, addresses: Sequence[Address], security: Security, greeting: bytes) -> None:
         """Races the addresses, and sends each the greeting. The first to answer in HTTP/2 wins.
 
         One that has no rival left need not answer first, which saves the caller a round trip.
         """
         with self._fork_lock:
-            untried = _resolve(address)
             context = client_context(security) if security.uses_tls else None
+        # A name is resolved only when its turn has come.
+        untried: deque[Address | tuple[int, Any, str]] = deque(addresses)
         peers, next_at = self._peers, 0.0
         while untried or peers:
             failures = len(self._failures)
             if untried and monotonic() >= next_at:
-                self._start(*untried.popleft(), address.host, context, greeting)
-                next_at = monotonic() + HEAD_START_SECONDS
+                if isinstance(place := untried.popleft(), Address):
+                    untried.extendleft(reversed(self._resolve(place)))
+                else:
+                    self._start(*place, context, greeting)
+                    next_at = monotonic() + HEAD_START_SECONDS
             elif winner := self._run(next_at if untried else monotonic() + MAX_WAIT_SECONDS):
                 return self._keep(winner)
             if len(self._failures) > failures:
@@ -136,6 +144,16 @@ class Connection:
         """Says nothing to the peers, so a forked child may close its copies."""
         for peer in self._peers:
             peer.socket.close()
+
+    def _resolve(self, address: Address) -> list[tuple[int, Any, str]]:
+        try:
+            with self._fork_lock:
+                places = _resolve(address)
+        except OSError as error:
+            self._failures.append((False, error))
+            return []
+        places.rotate(-self._turn)
+        return [(family, target, address.host) for family, target in places]
 
     def _start(
         self, family: int, target: Any, host: str, context: ssl.SSLContext | None, greeting: bytes

@@ -18,6 +18,7 @@ COMMANDS = {
     "delete": "tallywire.cli.reading",
     "write-off": "tallywire.cli.reading",
     "quotas": "tallywire.cli.quotas",
+    "status": "tallywire.cli.status",
     "demo": "adversary.demo",
     "attack": "adversary.commands",
     "replay": "adversary.commands",

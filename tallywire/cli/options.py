@@ -13,7 +13,7 @@ from tallywire.errors import UsageError
 from tallywire.numerals import real_number, whole_number
 from tallywire.protocols.registry import PROTOCOLS, protocol_for
 from tallywire.protocols.settings import Settings
-from tallywire.wire.address import DEFAULT_COORDINATOR, Address
+from tallywire.wire.address import DEFAULT_COORDINATOR, Address, Addresses
 from tallywire.wire.security import Security
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -45,10 +45,10 @@ def option(flag: str, *names: str, **settings: Any) -> Decorator:
     return click.option(flag, *names, cls=_Option, envvar=variable_of(flag), **settings)
 
 
-def address_option(flag: str, *names: str, **settings: Any) -> Decorator:
+def address_option(flag: str, *names: str, kind: Any = Address, **settings: Any) -> Decorator:
     def parse(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
         try:
-            return None if text is None else Address.parse(text)
+            return None if text is None else kind.parse(text)
         except UsageError as error:
             raise UsageError(f"{flag}: {error}") from None
 
@@ -108,7 +108,10 @@ def _to_listen(token_file: str | None, read_token_file: str | None, **rest: Any)
 
 
 coordinator_option = address_option(
-    "--coordinator", default=DEFAULT_COORDINATOR, help="The coordinator's gRPC address."
+    "--coordinator",
+    kind=Addresses,
+    default=DEFAULT_COORDINATOR,
+    help="The coordinator's gRPC address, or several with commas.",
 )
 json_option = option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
 epsilon_option = option("--epsilon", default=Settings.epsilon, help="The relative error allowed.")

@@ -10,7 +10,7 @@ from tallywire.cli.tables import table_lines
 from tallywire.labels import split_pairs
 from tallywire.reading import QuotaReading, json_fields
 from tallywire.series import describe
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tallywire.wire.security import Security
 
 _FIGURES = ("limit", "used", "held", "refused", "unguaranteed")
@@ -31,7 +31,7 @@ def _row(reading: QuotaReading) -> list[str]:
 @connect_options
 def quotas(
     name: str | None,
-    coordinator: Address,
+    coordinator: Addresses,
     label: tuple[str, ...],
     top: int | None,
     as_json: bool,

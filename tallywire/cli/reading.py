@@ -16,7 +16,7 @@ from tallywire.labels import labels_to_match, split_pairs
 from tallywire.reading import Reading, json_fields, narrowed
 from tallywire.series import describe
 from tallywire.windows import parse_window
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tallywire.wire.security import Security
 
 
@@ -40,7 +40,7 @@ choice_options = bundle(
 top_option = option("--top", type=click.IntRange(min=1), metavar="N", help="The N largest series.")
 
 
-def client_for(address: Address, security: Security) -> Client:
+def client_for(address: Addresses, security: Security) -> Client:
     return Client(
         str(address),
         token=security.token,
@@ -76,7 +76,7 @@ def _why_inexact(readings: list[Reading]) -> str:
     first = readings[0]
     others = f" (and {len(readings) - 1} more)" if len(readings) > 1 else ""
     cause = (
-        "a site has yet to answer, or the coordinator has restarted without some totals; "
+        "a site or a shard has yet to answer, or a restart has forgotten some totals; "
         "try again in a few seconds, and if it lasts, accept the loss with `tallywire write-off`"
     )
     if first.stale_sites or first.lost_sites:
@@ -98,7 +98,7 @@ def _why_inexact(readings: list[Reading]) -> str:
 @connect_options
 def get(
     counter: str | None,
-    coordinator: Address,
+    coordinator: Addresses,
     exact: bool,
     choice: dict[str, Any],
     top: int | None,
@@ -139,7 +139,7 @@ def get(
 @connect_options
 def watch(
     counter: str,
-    coordinator: Address,
+    coordinator: Addresses,
     until: int | None,
     choice: dict[str, Any],
     as_json: bool,
@@ -167,7 +167,9 @@ def watch(
 @coordinator_option
 @choice_options
 @connect_options
-def delete(counter: str, coordinator: Address, choice: dict[str, Any], security: Security) -> None:
+def delete(
+    counter: str, coordinator: Addresses, choice: dict[str, Any], security: Security
+) -> None:
     """Removes COUNTER's series for good, with their history. Later events start from zero."""
     with client_for(coordinator, security) as client:
         client.delete(counter, **choice)
@@ -177,7 +179,7 @@ def delete(counter: str, coordinator: Address, choice: dict[str, Any], security:
 @click.argument("counter", required=False)
 @coordinator_option
 @connect_options
-def write_off(counter: str | None, coordinator: Address, security: Security) -> None:
+def write_off(counter: str | None, coordinator: Addresses, security: Security) -> None:
     """Accepts what COUNTER, or every counter, lacks for good.
 
     That is the unreported events of lost sites, and totals that a restart has forgotten. Readings

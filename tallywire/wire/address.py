@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from tallywire.errors import UsageError
 
 DEFAULT_COORDINATOR = "127.0.0.1:7420"
+MAX_ADDRESSES = 64
 
 _FORM = re.compile(r"(?:\[(?P<ipv6>[0-9A-Fa-f:.%\w]+)\]|(?P<host>[\w.-]*)):(?P<port>[0-9]{1,5})")
 
@@ -55,3 +56,22 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Addresses(tuple[Address, ...]):
+    """The coordinators of one cluster, of which any will do."""
+
+    @classmethod
+    def parse(cls, text: str) -> "Addresses":
+        """Reads one or several, with commas between them."""
+        parts = [part for part in text.split(",") if part.strip()] if isinstance(text, str) else []
+        if len(parts) > MAX_ADDRESSES:
+            raise UsageError(f"{len(parts)} addresses are too many; give up to {MAX_ADDRESSES}")
+        return cls(dict.fromkeys(map(Address.parse, parts or [text])))
+
+    def rotated(self, turn: int) -> list[Address]:
+        first = turn % len(self)
+        return [*self[first:], *self[:first]]
+
+    def __str__(self) -> str:
+        return ",".join(map(str, self))

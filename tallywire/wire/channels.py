@@ -56,12 +56,16 @@ _NOT_FROM_THE_PEER = re.compile(
 _STREAM_RESET = re.compile(r"Stream removed|Received RST_STREAM")
 
 
-def open_channel(address: Address, security: Security, api: Any = grpc) -> Any:
-    """Makes a channel with `grpc` or `grpc.aio`."""
+def open_channel(
+    address: Address, security: Security, api: Any = grpc, roots: bytes | None = None
+) -> Any:
+    """Makes a channel with `grpc` or `grpc.aio`. `roots` take the place of the authority."""
     target = f"dns:///{address}"
     options = _OPTIONS + _WITHOUT_THREADS if api is grpc and has_green_threads() else _OPTIONS
     if security.uses_tls:
-        return api.secure_channel(target, grpc.ssl_channel_credentials(*security.pems()), options)
+        authority, key, chain = security.pems()
+        credentials = grpc.ssl_channel_credentials(roots or authority, key, chain)
+        return api.secure_channel(target, credentials, options)
     return api.insecure_channel(target, options)
 
 
@@ -108,11 +112,13 @@ def explain(
         cause = known_cause(text.replace(str(address), ""))
         heard = "failed to connect" not in text.lower()
         return UnreachableError(f"cannot reach {who}: {cause or hung_up(security.uses_tls, heard)}")
+    if code == grpc.StatusCode.ABORTED:  # It is cut off from its cluster.
+        return UnreachableError(f"{who} refused: {details}")
     if code == grpc.StatusCode.DEADLINE_EXCEEDED:
         return UnreachableError(f"{who} did not answer in time; check that it is running")
     if code == grpc.StatusCode.UNIMPLEMENTED:
         return TallywireError(
-            f"{who} does not serve this call; check the address, its version, and --lab"
+            f"{who} does not serve this call; upgrade it, or check the address and --lab"
         )
     if code == grpc.StatusCode.CANCELLED or _STREAM_RESET.match(text):
         return UnreachableError(f"the connection to {who} was closed")

@@ -99,10 +99,10 @@ def test_copied_totals_that_are_turned_away_hold_up_no_others(processes, tmp_pat
     store = SiteStore(tmp_path / "mixed")
     for name in ("east", "west"):
         copied = SiteStore(shutil.copytree(tmp_path / name, tmp_path / f"copy of {name}"))
-        store.write(FolderEntry(*copied.leftovers, ()))
+        store.write([FolderEntry(*copied.leftovers, ())])
         copied.folder.close()
     # Saved last, so that its turn comes after both refusals.
-    store.write(FolderEntry(Snapshot("f" * 32, totals={"events": (0, 70)}), ()))
+    store.write([FolderEntry(Snapshot("f" * 32, totals={"events": (0, 70)}), ())])
     store.folder.close()
 
     site = fed_site(processes, coordinator, "--state-dir", tmp_path / "mixed", events=3)

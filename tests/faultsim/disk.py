@@ -19,6 +19,7 @@ class Disk:
 
 class SimulatedStore:
     durable = True
+    name = "the state folder"
 
     def __init__(self, disk, max_retired_sites):
         self._disk, disk.owner = disk, self

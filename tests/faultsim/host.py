@@ -52,7 +52,7 @@ class Host:
 
     @property
     def handing_in(self):
-        return [link.incarnation.id for link in self.core.handover.links] if self.core else []
+        return [link.incarnation.id for link in self.core.handover.queue] if self.core else []
 
     def start(self):
         world = self.world
@@ -64,11 +64,11 @@ class Host:
         core = self.core = SiteCore(own, settings, Chance(world.rng, self.fresh_coins), leftovers)
         core.live.max_closed = world.plan.max_closed
         self.witnesses = {core.live: Witness(world, own, has_ended=False)}
-        for link, snapshot in zip(core.handover.links, leftovers, strict=True):
+        for link, snapshot in zip(core.handover.queue, leftovers, strict=True):
             self.witnesses[link.incarnation] = Witness(world, snapshot, has_ended=True)
         self.drivers = [
             LinkDriver(self, core.link, lambda: core.link),
-            LinkDriver(self, core.handover, lambda: next(iter(core.handover.links), None)),
+            LinkDriver(self, core.handover, lambda: next(iter(core.handover.queue), None)),
         ]
 
     def count(self, name, events, weighted):

@@ -70,10 +70,10 @@ def a_total_is_told_before_it_is_saved(sound, link, stream):
 
 @bug(Handover, "step", "the cluster heals")
 def a_total_that_is_turned_away_keeps_its_turn(sound, handover, input, now):
-    first = list(handover.links)[:1]
+    first = list(handover.queue)[:1]
     effects = sound(handover, input, now)
-    if first and first[0] in handover.links:
-        handover.links.rotate(-handover.links.index(first[0]))
+    if first and first[0] in handover.queue:
+        handover.queue.rotate(-handover.queue.index(first[0]))
     return effects
 
 

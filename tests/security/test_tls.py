@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from site_agent.runtime.agent import Agent, AgentOptions
 from tallywire import Client, Site, TallywireError
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tallywire.wire.security import Security
 from tests.support.faults import ANY_PORT, assert_refused, fed_site, request
 from tests.support.peers import PACKAGE, status_of
@@ -79,7 +79,7 @@ def assert_both_are_told(address, keywords, message, caplog):
     with Client(address, **keywords) as client, pytest.raises(TallywireError, match=message):
         client.list()
     security = Security(**keywords)
-    site = Agent(AgentOptions(Address.parse(address), security))
+    site = Agent(AgentOptions(Addresses.parse(address), security))
     site.count({"intruder": 1})
     site.start()
     try:

@@ -11,7 +11,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from site_agent.runtime.agent import Agent, AgentOptions
-from tallywire.wire.address import Address
+from tallywire.wire.address import Address, Addresses
 from tests.support.processes import Process, eventually
 
 ANY_PORT = "127.0.0.1:0"
@@ -46,7 +46,7 @@ def fed_site(processes, coordinator, *flags, events=0, **options):
 
 def visit(address, amounts, patience_seconds=30, **options):
     """A site in this process that counts and leaves. It is more patient than `Site.close`."""
-    agent = Agent(AgentOptions(Address.parse(address), **options))
+    agent = Agent(AgentOptions(Addresses.parse(address), **options))
     agent.count(amounts)
     agent.start()
     assert agent.close(patience_seconds)

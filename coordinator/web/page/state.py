@@ -71,7 +71,7 @@ class PageState:
         for name in names:
             try:
                 if not (await self._readings.resolve(Choice(name))).has_series:
-                    self._add_point(await self._find(Choice(name)))
+                    await self._add_point(await self._find(Choice(name)))
             except TallywireError:
                 self._history.traces.pop(name, None)
 
@@ -79,10 +79,11 @@ class PageState:
         queries, problem = self._queries, None
         try:
             found = await self._choose(question)
+            chosen = found and await self._chosen(found, question)
         except TallywireError as error:
-            found, problem = None, str(error)
+            found, chosen, problem = None, None, str(error)
         return {
-            "chosen": found and await self._chosen(found, question),
+            "chosen": chosen,
             "problem": problem,
             "now_ms": self._now_ms(),
             "protocol": queries.settings.protocol,
@@ -90,7 +91,7 @@ class PageState:
             "fault": queries.fault,
             "counters": await self._counters(question.search),
             "cost": await self._cost(),
-            "sites": self._sites(found.selection.key if found and not found.is_sum else None),
+            "sites": await self._sites(found.selection.key if found and not found.is_sum else None),
         }
 
     def _now_ms(self) -> int:
@@ -118,7 +119,7 @@ class PageState:
         return None
 
     async def _find(self, choice: Choice) -> _Found:
-        selection, _, has_series = await self._readings.resolve(choice)
+        selection, _, has_series, _ = await self._readings.resolve(choice)
 
         async def find() -> _Found:
             parts = await self._readings.top(choice, 2) if has_series else []
@@ -132,10 +133,10 @@ class PageState:
             tuple(words), lambda: self._readings.busiest(words, MAX_LISTED_COUNTERS)
         )
 
-    def _add_point(self, found: _Found) -> tuple[Trace, dict[str, int]]:
+    async def _add_point(self, found: _Found) -> tuple[Trace, dict[str, int]]:
         """Also gives the protocol's figures, which a sum or a window does not have."""
         key, reading = found.selection.key, found.reading
-        figures = None if found.is_sum else self._queries.figures(key)
+        figures = None if found.is_sum else await self._queries.figures(key)
         start = int(reading.window_start.timestamp()) if reading.window_start else 0
         trace = self._history.follow(key, figures.generation if figures else start)
         trace.add(self._now_ms(), reading, self._queries.true_counts.get(key) if figures else None)
@@ -155,7 +156,7 @@ class PageState:
         return {"total": ranking.total, "matching": ranking.matching, "listed": listed}
 
     async def _chosen(self, found: _Found, question: Question) -> dict[str, Any]:
-        trace, figures = self._add_point(found)
+        trace, figures = await self._add_point(found)
         since_ms = question.since_ms if question.trace_id == trace.id else 0
         # The figures are those of the last point, so that the estimate and the truth are a pair.
         reading, last = found.reading, trace.points[-1]
@@ -204,7 +205,9 @@ class PageState:
             for key, trace in self._history.traces.items()
             if trace.points and (truth := trace.points[-1].true_count)
         }
-        events = await self._events.latest(None, lambda: self._queries.events.total(truths)) or 0
+        events = (
+            await self._events.latest(None, lambda: self._queries.events_since_start(truths)) or 0
+        )
         return {
             "every_event": {"messages": events, "bits": events * _EVENT_BITS},
             "types": [
@@ -220,16 +223,17 @@ class PageState:
             ],
         }
 
-    def _sites(self, key: str | None) -> dict[str, Any]:
+    async def _sites(self, key: str | None) -> dict[str, Any]:
+        by_state, sites = await self._queries.sites(MAX_LISTED_SITES, key)
         listed = [
             {
                 "name": site.name,
                 "stale_seconds": None if site.stale_seconds is None else int(site.stale_seconds),
                 "estimate": site.estimate,
             }
-            for site in self._queries.sites(MAX_LISTED_SITES, key)
+            for site in sites
         ]
-        return {**self._queries.sites_by_state(), "listed": listed}
+        return {**by_state, "listed": listed}
 
 
 def _identity(reading: Reading) -> Choice:

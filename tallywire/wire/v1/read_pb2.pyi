@@ -277,3 +277,35 @@ class QuotasResponse(_message.Message):
     QUOTAS_FIELD_NUMBER: _ClassVar[int]
     quotas: _containers.RepeatedCompositeFieldContainer[QuotaReading]
     def __init__(self, quotas: _Optional[_Iterable[_Union[QuotaReading, _Mapping]]] = ...) -> None: ...
+
+class OverviewRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class CoordinatorOverview(_message.Message):
+    __slots__ = ("address", "shards")
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    address: str
+    shards: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, address: _Optional[str] = ..., shards: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SiteOverview(_message.Message):
+    __slots__ = ("name", "incarnation", "stale_seconds")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    STALE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    incarnation: str
+    stale_seconds: float
+    def __init__(self, name: _Optional[str] = ..., incarnation: _Optional[str] = ..., stale_seconds: _Optional[float] = ...) -> None: ...
+
+class OverviewResponse(_message.Message):
+    __slots__ = ("coordinators", "shards", "sites")
+    COORDINATORS_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    SITES_FIELD_NUMBER: _ClassVar[int]
+    coordinators: _containers.RepeatedCompositeFieldContainer[CoordinatorOverview]
+    shards: int
+    sites: _containers.RepeatedCompositeFieldContainer[SiteOverview]
+    def __init__(self, coordinators: _Optional[_Iterable[_Union[CoordinatorOverview, _Mapping]]] = ..., shards: _Optional[int] = ..., sites: _Optional[_Iterable[_Union[SiteOverview, _Mapping]]] = ...) -> None: ...

@@ -18,7 +18,7 @@ class LinkResponse(_message.Message):
     def __init__(self, messages: _Optional[_Iterable[_Union[Down, _Mapping]]] = ...) -> None: ...
 
 class Up(_message.Message):
-    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "start", "progress", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving", "flushed", "claim")
+    __slots__ = ("report_sample", "report_count", "report_total", "doubling_notify", "checkpoint", "start", "progress", "hello", "open", "opening_count", "exact_count", "closed", "final_count", "goodbye", "receipt_request", "moving", "flushed", "claim", "locate", "shard")
     REPORT_SAMPLE_FIELD_NUMBER: _ClassVar[int]
     REPORT_COUNT_FIELD_NUMBER: _ClassVar[int]
     REPORT_TOTAL_FIELD_NUMBER: _ClassVar[int]
@@ -37,6 +37,8 @@ class Up(_message.Message):
     MOVING_FIELD_NUMBER: _ClassVar[int]
     FLUSHED_FIELD_NUMBER: _ClassVar[int]
     CLAIM_FIELD_NUMBER: _ClassVar[int]
+    LOCATE_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
     report_sample: ReportSample
     report_count: ReportCount
     report_total: ReportTotal
@@ -55,10 +57,12 @@ class Up(_message.Message):
     moving: Moving
     flushed: Flushed
     claim: Claim
-    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ..., flushed: _Optional[_Union[Flushed, _Mapping]] = ..., claim: _Optional[_Union[Claim, _Mapping]] = ...) -> None: ...
+    locate: Locate
+    shard: Shard
+    def __init__(self, report_sample: _Optional[_Union[ReportSample, _Mapping]] = ..., report_count: _Optional[_Union[ReportCount, _Mapping]] = ..., report_total: _Optional[_Union[ReportTotal, _Mapping]] = ..., doubling_notify: _Optional[_Union[DoublingNotify, _Mapping]] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., start: _Optional[_Union[Start, _Mapping]] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ..., hello: _Optional[_Union[Hello, _Mapping]] = ..., open: _Optional[_Union[Open, _Mapping]] = ..., opening_count: _Optional[_Union[OpeningCount, _Mapping]] = ..., exact_count: _Optional[_Union[ExactCount, _Mapping]] = ..., closed: _Optional[_Union[Closed, _Mapping]] = ..., final_count: _Optional[_Union[FinalCount, _Mapping]] = ..., goodbye: _Optional[_Union[Goodbye, _Mapping]] = ..., receipt_request: _Optional[_Union[ReceiptRequest, _Mapping]] = ..., moving: _Optional[_Union[Moving, _Mapping]] = ..., flushed: _Optional[_Union[Flushed, _Mapping]] = ..., claim: _Optional[_Union[Claim, _Mapping]] = ..., locate: _Optional[_Union[Locate, _Mapping]] = ..., shard: _Optional[_Union[Shard, _Mapping]] = ...) -> None: ...
 
 class Down(_message.Message):
-    __slots__ = ("count_request", "broadcast", "stored", "flush", "grant", "recall", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census", "status")
+    __slots__ = ("count_request", "broadcast", "stored", "flush", "grant", "recall", "welcome", "opened", "refused", "exact_request", "deleted", "forgotten", "farewell", "receipt", "busy", "census", "status", "shard_map", "shard_says", "ended")
     COUNT_REQUEST_FIELD_NUMBER: _ClassVar[int]
     BROADCAST_FIELD_NUMBER: _ClassVar[int]
     STORED_FIELD_NUMBER: _ClassVar[int]
@@ -76,6 +80,9 @@ class Down(_message.Message):
     BUSY_FIELD_NUMBER: _ClassVar[int]
     CENSUS_FIELD_NUMBER: _ClassVar[int]
     STATUS_FIELD_NUMBER: _ClassVar[int]
+    SHARD_MAP_FIELD_NUMBER: _ClassVar[int]
+    SHARD_SAYS_FIELD_NUMBER: _ClassVar[int]
+    ENDED_FIELD_NUMBER: _ClassVar[int]
     count_request: CountRequest
     broadcast: Broadcast
     stored: Stored
@@ -93,7 +100,10 @@ class Down(_message.Message):
     busy: Busy
     census: Census
     status: Status
-    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., stored: _Optional[_Union[Stored, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., recall: _Optional[_Union[Recall, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+    shard_map: ShardMap
+    shard_says: ShardSays
+    ended: Ended
+    def __init__(self, count_request: _Optional[_Union[CountRequest, _Mapping]] = ..., broadcast: _Optional[_Union[Broadcast, _Mapping]] = ..., stored: _Optional[_Union[Stored, _Mapping]] = ..., flush: _Optional[_Union[Flush, _Mapping]] = ..., grant: _Optional[_Union[Grant, _Mapping]] = ..., recall: _Optional[_Union[Recall, _Mapping]] = ..., welcome: _Optional[_Union[Welcome, _Mapping]] = ..., opened: _Optional[_Union[Opened, _Mapping]] = ..., refused: _Optional[_Union[Refused, _Mapping]] = ..., exact_request: _Optional[_Union[ExactRequest, _Mapping]] = ..., deleted: _Optional[_Union[Deleted, _Mapping]] = ..., forgotten: _Optional[_Union[Forgotten, _Mapping]] = ..., farewell: _Optional[_Union[Farewell, _Mapping]] = ..., receipt: _Optional[_Union[Receipt, _Mapping]] = ..., busy: _Optional[_Union[Busy, _Mapping]] = ..., census: _Optional[_Union[Census, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ..., shard_map: _Optional[_Union[ShardMap, _Mapping]] = ..., shard_says: _Optional[_Union[ShardSays, _Mapping]] = ..., ended: _Optional[_Union[Ended, _Mapping]] = ...) -> None: ...
 
 class ReportSample(_message.Message):
     __slots__ = ("counter_id", "extra", "exponent_change")
@@ -432,3 +442,39 @@ class Recall(_message.Message):
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     number: int
     def __init__(self, number: _Optional[int] = ...) -> None: ...
+
+class Locate(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class ShardMap(_message.Message):
+    __slots__ = ("owners", "epochs", "served", "address")
+    OWNERS_FIELD_NUMBER: _ClassVar[int]
+    EPOCHS_FIELD_NUMBER: _ClassVar[int]
+    SERVED_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    owners: _containers.RepeatedScalarFieldContainer[str]
+    epochs: _containers.RepeatedScalarFieldContainer[int]
+    served: _containers.RepeatedScalarFieldContainer[int]
+    address: str
+    def __init__(self, owners: _Optional[_Iterable[str]] = ..., epochs: _Optional[_Iterable[int]] = ..., served: _Optional[_Iterable[int]] = ..., address: _Optional[str] = ...) -> None: ...
+
+class Shard(_message.Message):
+    __slots__ = ("number",)
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    def __init__(self, number: _Optional[int] = ...) -> None: ...
+
+class ShardSays(_message.Message):
+    __slots__ = ("number",)
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    def __init__(self, number: _Optional[int] = ...) -> None: ...
+
+class Ended(_message.Message):
+    __slots__ = ("reason", "is_move")
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    IS_MOVE_FIELD_NUMBER: _ClassVar[int]
+    reason: str
+    is_move: bool
+    def __init__(self, reason: _Optional[str] = ..., is_move: bool = ...) -> None: ...

@@ -84,7 +84,7 @@ class Cluster:
         own = Snapshot(f"site-{number}", 0, {name: (0, n) for name, n in totals.items()})
         settings, chance = LinkSettings("web", timed=timed), Chance(random.Random(number))
         core = SiteCore(own, settings, chance, [snapshot] if snapshot else [])
-        site = Site(self, core, core.handover.links[0] if snapshot else core.link)
+        site = Site(self, core, core.handover.queue[0] if snapshot else core.link)
         self.sites.append(site)
         site.connect()
         return site

@@ -6,6 +6,7 @@ from coordinator.core.limits import MAX_WAITING_CALLS, Limits
 from coordinator.core.records import DeposedError
 from coordinator.runtime.choice import Choice
 from coordinator.runtime.loop import Runtime
+from coordinator.runtime.node import Node
 from coordinator.runtime.queries import Queries
 from coordinator.runtime.site_stream import SiteStream
 from coordinator.storage.memory import MemoryStore
@@ -24,7 +25,7 @@ async def one_site(store=None, **limits):
     while not isinstance((await stream.take())[-1], m.Opened):
         pass
     await stream.receive([m.OpeningCount(0, 5)])
-    return runtime, Queries(runtime), stream
+    return runtime, Queries(Node.alone(runtime)), stream
 
 
 def test_a_crowd_of_exact_reads_costs_two_collections_and_one_too_many_is_refused():

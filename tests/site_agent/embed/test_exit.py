@@ -4,7 +4,7 @@ import signal
 import pytest
 
 from site_agent.runtime.agent import Agent, AgentOptions
-from tallywire.wire.address import Address
+from tallywire.wire.address import Addresses
 from tests.site_agent.embed.hosts import await_word
 from tests.support.processes import free_address
 
@@ -128,7 +128,7 @@ def test_exit_with_a_frozen_coordinator_takes_two_seconds_at_most_for_all_sites(
 
 def test_a_goodbye_without_an_answer_is_reported_though_every_event_was_sent(processes, caplog):
     coordinator = processes.coordinator()
-    agent = Agent(AgentOptions(Address.parse(coordinator.address)))
+    agent = Agent(AgentOptions(Addresses.parse(coordinator.address)))
     agent.start()
     agent.count({"events": 5})
     coordinator.wait_for_total(5)

@@ -26,7 +26,7 @@ def connection():
 def link(address, **credentials):
     with connection() as made:
         call = Call(made, m.ACCEPTED_HEADER)
-        call.open(Address.parse(address), Security(**credentials), LINK)
+        call.open([Address.parse(address)], Security(**credentials), LINK)
         yield call
 
 

@@ -48,7 +48,7 @@ def calling(serve, security=Security(), options=()):  # noqa: B008
     connection = Connection(waiter, threading.RLock())
     try:
         call = Call(connection, proof="content-type")
-        call.open(Address("127.0.0.1", port), security, "/T/Talk")
+        call.open([Address("127.0.0.1", port)], security, "/T/Talk")
         yield call
     finally:
         connection.close()

@@ -118,7 +118,7 @@ def test_a_forked_child_closes_every_socket_of_a_race(answers):
 
     def race():
         with contextlib.suppress(OSError):
-            made.open(Address.parse(NAME), Security(), b"greeting")
+            made.open([Address.parse(NAME)], Security(), b"greeting")
 
     with connection() as made:
         racer = threading.Thread(target=race)

@@ -32,7 +32,8 @@ waiter.wait(math.inf)
 
 call = Call(Connection(waiter, threading.RLock()), ACCEPTED_HEADER)
 address, authority = sys.argv[1:]
-call.open(Address.parse(address), Security(tls_ca=authority), "/tallywire.wire.v1.SiteService/Link")
+path = "/tallywire.wire.v1.SiteService/Link"
+call.open([Address.parse(address)], Security(tls_ca=authority), path)
 while not call.accepted:
     list(call.exchange(math.inf))
 print("accepted")

@@ -136,7 +136,7 @@ def site_connects(host, port, security):
         found = [(socket.AF_INET, socket.SOCK_STREAM, 0, "", ("127.0.0.1", port))]
         patch.setattr(socket, "getaddrinfo", lambda *_, **__: found)
         try:
-            made.open(Address(host, port), security, b"")
+            made.open([Address(host, port)], security, b"")
         except ssl.SSLCertVerificationError:
             return False
     return True
