@@ -13,6 +13,8 @@ CHECKPOINT_SECONDS = 5.0
 HEARTBEAT_SECONDS = 8.0
 ANSWER_SECONDS = 6.0  # How long a site waits for a coordinator that says nothing.
 SILENCE_SECONDS = 13.0  # And the coordinator for a site.
+# Each end waits this much longer for each counter, as some work on all of them cannot be split.
+SECONDS_A_COUNTER = 0.0001
 
 SERIES = "series"
 RETRY_REFUSED_SECONDS = 10.0
@@ -229,7 +231,7 @@ class Flush(Message):
 
 @dataclass(frozen=True, slots=True)
 class Busy(Message):
-    pass
+    counters: int = 0
 
 
 @dataclass(frozen=True, slots=True)

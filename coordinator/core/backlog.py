@@ -53,4 +53,4 @@ class Backlog:
         for stream in streams:
             if now >= stream.busy_at and not stream.ending and CHECKPOINTS in stream.hello.features:
                 stream.busy_at = now + BUSY_INTERVAL_SECONDS
-                stream.send(Busy())
+                stream.send(Busy(self._state.sites.accounts))

@@ -142,7 +142,9 @@ class Streams:
             self.end(stream, Ending("invalid", reason))
         for stream in [s for s in self.live if s.heard_at <= state.now - m.SILENCE_SECONDS]:
             # Behind a proxy, which answers pings itself, nothing else would notice.
-            if stream.site and m.CHECKPOINTS in stream.hello.features and not stream.is_paused:
+            has_heartbeats = stream.site and m.CHECKPOINTS in stream.hello.features
+            allowed = m.SILENCE_SECONDS + m.SECONDS_A_COUNTER * len(stream.routes)
+            if has_heartbeats and not stream.is_paused and state.now >= stream.heard_at + allowed:
                 self.end(stream, Ending("silent", "the site stopped answering"))
         for site, since in state.sites.stale_since().items():
             if since <= state.now - state.limits.lost_after_seconds:

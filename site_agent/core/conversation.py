@@ -50,6 +50,10 @@ class Conversation:
         return self._next_id > MAX_IDS or bool(self.hand_in and len(self.hand_in.unstored) > most)
 
     @property
+    def size(self) -> int:
+        return len(self._by_id)
+
+    @property
     def opening(self) -> int:
         """The number of Opens that wait for their answers."""
         return len(self._opening)

@@ -28,6 +28,7 @@ RETRY_SAVE_SECONDS = 1.0
 # start would have them moving all the time, so there they stay for longer.
 MOVE_SECONDS = 1.0
 STAY_SECONDS = 600.0
+MAX_COUNTERS_WAITED_FOR = 600_000
 
 
 class LinkState(IntEnum):
@@ -200,7 +201,9 @@ class Link:
         if stream.welcome is not None and isinstance(message, m.CounterMessage):
             stream.prompted |= stream.conversation.receive(message, stream.said_goodbye)
         elif isinstance(message, m.Busy):
-            self._patience.on_progress(self._now, m.ANSWER_SECONDS)
+            extra = min(message.counters, MAX_COUNTERS_WAITED_FOR) * m.SECONDS_A_COUNTER
+            stream.watchdog.busy_seconds = extra
+            self._patience.on_progress(self._now, m.ANSWER_SECONDS + extra)
         elif stream.welcome is None:
             self._on_greeting(stream, message)
         elif isinstance(message, m.Receipt) and stream.awaits_receipt:
@@ -334,7 +337,9 @@ class Link:
     def _send(self, stream: Stream) -> None:
         messages = stream.take(self._now)
         self.sent += len(messages)
+        stream.watchdog.own_seconds = stream.conversation.size * m.SECONDS_A_COUNTER
         if stream.said_goodbye:
+            self._patience.on_own_work(stream.watchdog.own_seconds)
             self._enter(LEAVING)
         if self._settings.durable and not m.TOTAL_MESSAGES.isdisjoint(map(type, messages)):
             stream.unsaved, stream.save_at = messages, self._now

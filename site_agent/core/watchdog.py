@@ -16,12 +16,14 @@ class Watchdog:
 
     def __init__(self, now: float) -> None:
         self.answer_seconds = ANSWER_SECONDS
+        # What the number of counters adds: this site's, and the coordinator's when it was busy.
+        self.own_seconds = self.busy_seconds = 0.0
         self.heartbeat_at = now + HEARTBEAT_SECONDS
         self.give_up_at = math.inf
 
     def has_overslept(self, now: float) -> bool:
         """Whether the process was frozen for so long that the coordinator has given up on it."""
-        return now > self.heartbeat_at + SILENCE_SECONDS - HEARTBEAT_SECONDS
+        return now > self.heartbeat_at + SILENCE_SECONDS - HEARTBEAT_SECONDS + self.own_seconds
 
     def on_asked(self, now: float) -> None:
         self.heartbeat_at = now + HEARTBEAT_SECONDS
@@ -37,4 +39,4 @@ class Watchdog:
         if not is_waiting:
             self.give_up_at = math.inf
         elif self.give_up_at == math.inf:
-            self.give_up_at = now + self.answer_seconds
+            self.give_up_at = now + self.answer_seconds + max(self.own_seconds, self.busy_seconds)

@@ -30,9 +30,8 @@ with Site(address, state_dir=folder[0] if folder else None, max_counters=int(nam
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize(
-    ("sites", "counters", "durable"), [(16, 10_000, False), (16, 10_000, True), (3, 100_000, False)]
-)
+@pytest.mark.parametrize("durable", [False, True])
+@pytest.mark.parametrize(("sites", "counters"), [(16, 10_000), (3, 100_000)])
 def test_sites_with_many_counters_close_together(processes, tmp_path, sites, counters, durable):
     coordinator = processes.coordinator(*(["--state-dir", tmp_path / "state"] if durable else []))
     command = [sys.executable, "-c", APPLICATION, coordinator.address, counters]

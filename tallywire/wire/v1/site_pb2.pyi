@@ -284,8 +284,10 @@ class Moving(_message.Message):
     def __init__(self) -> None: ...
 
 class Busy(_message.Message):
-    __slots__ = ()
-    def __init__(self) -> None: ...
+    __slots__ = ("counters",)
+    COUNTERS_FIELD_NUMBER: _ClassVar[int]
+    counters: int
+    def __init__(self, counters: _Optional[int] = ...) -> None: ...
 
 class Census(_message.Message):
     __slots__ = ("sites", "incomplete")
