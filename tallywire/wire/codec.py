@@ -43,7 +43,7 @@ class Kind:
             if len(self.fields) > 1
             else lambda message: [getattr(message, field) for field in self.fields]
         )
-        self.has_lists = any(get_origin(field.type) is tuple for field in fields(plain))
+        self.lists = [field.name for field in fields(plain) if get_origin(field.type) is tuple]
 
 
 def _kinds(direction: str, envelope: Any) -> dict[str, Kind]:
@@ -114,7 +114,9 @@ def decode(direction: str, data: bytes) -> list[Message]:
             raise PeerError("a message is of an unknown type; is the peer a newer version?")
         kind = _BY_NAME[name]
         values = kind.values(getattr(envelope, name))
-        if kind.has_lists:
-            values = [v if isinstance(v, int | float | str | bytes) else tuple(v) for v in values]
+        if kind.lists:
+            values = list(values)
+            for place in map(kind.fields.index, kind.lists):
+                values[place] = tuple(values[place])
         batch.append(kind.plain(*values))
     return batch

@@ -42,18 +42,20 @@ def _field_bits(value: Any, signed: bool) -> int:
 def _envelope_bytes(kind: Kind) -> int | None:
     """Its tag and a byte of its length, or None if the sum in `size_of` does not hold for it."""
     fields = kind.slot.message_type.fields
-    if kind.has_lists:
+    by_name = kind.slot.message_type.fields_by_name
+    if any(by_name[name].type not in _UNSIGNED for name in kind.lists):
         return None
-    if any(f.type not in _ADDED_UP or f.number > _MAX_SHORT_TAG for f in fields):
+    if any(f.type not in _ADDED_UP for f in fields):
         return None
     return 2 if kind.slot.number <= _MAX_SHORT_TAG else 3
 
 
-def _layout(kind: Kind) -> tuple[Any, list[bool], int, int | None]:
+def _layout(kind: Kind) -> tuple[Any, list[bool], list[int], int, int | None]:
     fields = kind.slot.message_type.fields_by_name
     signs = [fields[name].type in _SIGNED for name in kind.fields]
     tag_bits = TAG_BITS if kind.plain in PROTOCOL_MESSAGES else LONG_TAG_BITS
-    return kind.values, signs, tag_bits, _envelope_bytes(kind)
+    tags = [1 if fields[name].number <= _MAX_SHORT_TAG else 2 for name in kind.fields]
+    return kind.values, signs, tags, tag_bits, _envelope_bytes(kind)
 
 
 _LAYOUTS = {plain: _layout(kind) for plain, kind in KINDS.items()}
@@ -61,13 +63,13 @@ _LAYOUTS = {plain: _layout(kind) for plain, kind in KINDS.items()}
 
 def size_by_encoding(message: Message) -> tuple[int, int]:
     """What `size_of` must equal."""
-    values, signs, bits, _ = _LAYOUTS[type(message)]
+    values, signs, _, bits, _ = _LAYOUTS[type(message)]
     return bits + sum(map(_field_bits, values(message), signs)), encoded_size(message)
 
 
 def size_of(message: Message) -> tuple[int, int]:
     """A message's bits and bytes."""
-    values, signs, bits, envelope = _LAYOUTS[type(message)]
+    values, signs, tags, bits, envelope = _LAYOUTS[type(message)]
     if envelope is None:
         return size_by_encoding(message)
     # Protobuf leaves out a zero. Any other number takes a tag, and a byte for each seven bits.
@@ -77,13 +79,17 @@ def size_of(message: Message) -> tuple[int, int]:
             bits += 1
         elif signs[place]:
             bits += 2 * value.bit_length() + 1
-            size += 2 + (value if value > 0 else ~value).bit_length() // 7
+            size += tags[place] + 1 + (value if value > 0 else ~value).bit_length() // 7
+        elif type(value) is tuple:
+            packed = sum((item.bit_length() + 6) // 7 or 1 for item in value)
+            bits += _field_bits(value, False)
+            size += tags[place] + (packed.bit_length() + 6) // 7 + packed
         else:
             if type(value) is str:
                 value = len(value.encode())
                 bits += 8 * value
                 size += value
             bits += 2 * (value + 1).bit_length() - 1
-            size += 2 + (value.bit_length() - 1) // 7
+            size += tags[place] + 1 + (value.bit_length() - 1) // 7
         place += 1  # noqa: SIM113
     return bits, envelope + size + ((size.bit_length() - 1) // 7 if size > 127 else 0)

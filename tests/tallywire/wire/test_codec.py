@@ -84,6 +84,13 @@ def test_the_size_is_right_for_text_of_any_length(letter):
         assert size_of(message) == size_by_encoding(message), length
 
 
+@pytest.mark.parametrize("need", [0, 1, 127, 128, 2**63])
+def test_the_size_is_right_for_a_list_of_any_length(need):
+    for length in range(140):
+        message = m.Claim(1, needs=(need,) * length, is_last=True)
+        assert size_of(message) == size_by_encoding(message), length
+
+
 def test_set_up_and_reads_are_no_part_of_the_protocols_cost():
     traffic = Traffic()
     traffic.record([m.Open(0, "a"), m.ExactRequest(0), m.ReportSample(0), m.ReportSample(0)])
