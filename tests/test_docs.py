@@ -4,10 +4,11 @@ import re
 
 import pytest
 
-from coordinator.core import limits, quota, quota_table, requests
+from coordinator.core import leases, limits, quota, quota_table, requests
 from coordinator.core.limits import Limits
-from coordinator.runtime import complaints, queries, readings
+from coordinator.runtime import cluster, complaints, queries, readings
 from coordinator.storage import contract, memory, memory_windows, sqlite_tables
+from coordinator.storage.postgres import database
 from site_agent.core import backoff, desk, incarnation, patience, stream, watchdog
 from site_agent.core.link import LinkState
 from site_agent.daemon import service
@@ -19,6 +20,7 @@ from tallywire.cli import COMMANDS
 from tallywire.protocols.account import Phase, Standing
 from tallywire.reading import QuotaReading, Reading
 from tallywire.serving import http
+from tallywire.wire import address
 from tests.support.processes import ROOT
 
 README, CONTRIBUTING = ROOT / "README.md", ROOT / "CONTRIBUTING.md"
@@ -62,6 +64,12 @@ LIMITS = {
     "The wait for a recalled": quota.RECALL_SECONDS,
     "A site's clock, ahead": quota_table.AHEAD_SECONDS,
     "A site's clock, behind": quota_table.BEHIND_SECONDS,
+    "Shards (": messages.MAX_SHARDS,
+    "Addresses that": address.MAX_ADDRESSES,
+    "A lease on": leases.LEASE_SECONDS,
+    "A read's wait": cluster.FAILOVER_SECONDS,
+    "A closing site's wait": patience.FAILOVER_SECONDS,
+    "A coordinator's wait": cluster.LEAVE_SECONDS,
     "A site sends checkpoints": messages.CHECKPOINT_SECONDS,
     "A site with nothing to send": messages.HEARTBEAT_SECONDS,
     "A site asks again": messages.RETRY_REFUSED_SECONDS,
@@ -147,6 +155,11 @@ def test_the_stated_limits_are_those_of_the_code():
 def test_the_stated_format_is_that_of_both_state_folders():
     (current,) = re.findall(r"\| (\d+), the current one", text_of("compatibility.md"))
     assert int(current) == sqlite_tables.FORMAT.version == store.FORMAT.version
+
+
+def test_the_stated_format_is_that_of_the_database():
+    (stated,) = re.findall(r"database has format (\d+)", text_of("compatibility.md"))
+    assert int(stated) == len(database.MIGRATIONS)
 
 
 def test_every_command_and_every_field_of_a_reading_is_described():

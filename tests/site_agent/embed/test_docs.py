@@ -21,6 +21,12 @@ def test_the_examples_of_the_reference_print_what_it_says(host, processes):
     assert run_examples("python.md", host, processes.coordinator()) == 4
 
 
+def test_the_example_of_the_readme_prints_what_its_comment_says(host, processes):
+    [(program, _)] = EXAMPLE.findall((ROOT / "README.md").read_text())
+    stated = program.rpartition("# ")[2]
+    assert host.run(program.replace("127.0.0.1:7420", processes.coordinator().address)) == stated
+
+
 def test_the_example_of_labels_and_windows_prints_what_it_says(host, processes):
     assert run_examples("windows.md", host, processes.coordinator()) == 1
 
