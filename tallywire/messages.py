@@ -13,8 +13,6 @@ CHECKPOINT_SECONDS = 5.0
 HEARTBEAT_SECONDS = 8.0
 ANSWER_SECONDS = 6.0  # How long a site waits for a coordinator that says nothing.
 SILENCE_SECONDS = 13.0  # And the coordinator for a site.
-# Each end waits this much longer for each counter, as some work on all of them cannot be split.
-SECONDS_A_COUNTER = 0.0001
 
 SERIES = "series"
 RETRY_REFUSED_SECONDS = 10.0
@@ -27,6 +25,11 @@ SHARDS = "shards"
 MAX_SHARDS = 256
 
 FEATURES = (CHECKPOINTS, SERIES, QUOTAS, SHARDS)
+
+
+def extra_seconds(counters: int) -> float:
+    """How much longer an end is waited for, as some work on all its counters cannot be split."""
+    return counters // 1_000 / 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -231,7 +234,7 @@ class Flush(Message):
 
 @dataclass(frozen=True, slots=True)
 class Busy(Message):
-    counters: int = 0
+    extra_ms: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from site_agent.daemon import service
 from site_agent.embed.quota import MAX_QUOTAS_A_REQUEST, MAX_TIMEOUT_SECONDS
 from site_agent.runtime import saver, store
 from site_agent.transport import connection, peer
-from tallywire import client, labels, messages, windows
+from tallywire import calls, labels, messages, windows
 from tallywire.cli import COMMANDS
 from tallywire.protocols.account import Phase, Standing
 from tallywire.reading import QuotaReading, Reading
@@ -92,9 +92,9 @@ LIMITS = {
     "Progress, in": patience.CLOSE_PATIENCE_SECONDS,
     "Progress, when": service.CLOSE_PATIENCE_SECONDS,
     "The whole of closing": patience.MAX_CLOSE_SECONDS,
-    "`get`": client.READ_TIMEOUT_SECONDS,
-    "An exact `get`": client.COLLECT_TIMEOUT_SECONDS,
-    "An exact `list`": client.COLLECT_ALL_TIMEOUT_SECONDS,
+    "`get`": calls.READ_TIMEOUT_SECONDS,
+    "An exact `get`": calls.COLLECT_TIMEOUT_SECONDS,
+    "An exact `list`": calls.COLLECT_ALL_TIMEOUT_SECONDS,
 }
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from coordinator.core.conversation import Conversation
 from coordinator.core.state import State
 from coordinator.core.stream import Stream
-from tallywire.messages import CHECKPOINTS, Busy, Message
+from tallywire.messages import CHECKPOINTS, Busy, Message, extra_seconds
 
 SLICE_MESSAGES = 250
 BUSY_INTERVAL_SECONDS = 0.9  # Under that of the sweeps.
@@ -53,4 +53,4 @@ class Backlog:
         for stream in streams:
             if now >= stream.busy_at and not stream.ending and CHECKPOINTS in stream.hello.features:
                 stream.busy_at = now + BUSY_INTERVAL_SECONDS
-                stream.send(Busy(self._state.sites.accounts))
+                stream.send(Busy(int(1_000 * extra_seconds(self._state.sites.accounts))))

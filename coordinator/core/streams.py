@@ -143,7 +143,7 @@ class Streams:
         for stream in [s for s in self.live if s.heard_at <= state.now - m.SILENCE_SECONDS]:
             # Behind a proxy, which answers pings itself, nothing else would notice.
             has_heartbeats = stream.site and m.CHECKPOINTS in stream.hello.features
-            allowed = m.SILENCE_SECONDS + m.SECONDS_A_COUNTER * len(stream.routes)
+            allowed = m.SILENCE_SECONDS + m.extra_seconds(len(stream.routes))
             if has_heartbeats and not stream.is_paused and state.now >= stream.heard_at + allowed:
                 self.end(stream, Ending("silent", "the site stopped answering"))
         for site, since in state.sites.stale_since().items():

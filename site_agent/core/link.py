@@ -1,7 +1,6 @@
 """Keeps one incarnation connected to the coordinator, until it has handed in its totals."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
@@ -13,22 +12,21 @@ from site_agent.core.patience import Patience
 from site_agent.core.shard_owners import check
 from site_agent.core.steps import Effects
 from site_agent.core.stream import LinkSettings, Stream
+from site_agent.core.warnings import Warnings
 from tallywire import messages as m
 from tallywire.errors import PeerError
-from tallywire.names import printable
 from tallywire.notices import ERROR, INFO, WARNING, Notice
 from tallywire.protocols.base import unexpected
 from tallywire.protocols.coins import Chance
 from tallywire.protocols.registry import PROTOCOLS
 from tallywire.protocols.settings import MAX_P_GRID
-from tallywire.series import describe_key
 
 RETRY_SAVE_SECONDS = 1.0
 # Within which the sites of a proxy that is draining move. One that drains each connection from its
 # start would have them moving all the time, so there they stay for longer.
 MOVE_SECONDS = 1.0
 STAY_SECONDS = 600.0
-MAX_COUNTERS_WAITED_FOR = 600_000
+MAX_EXTRA_SECONDS = 60.0  # That a busy coordinator can ask for.
 
 
 class LinkState(IntEnum):
@@ -73,11 +71,7 @@ class Link:
         self._stream: Stream | None = None
         self._dialed_at = 0.0
         self._working_since: float | None = None  # While its driver saves or writes.
-        self._warned_of_refusal = self._warned_of_clock = False
-        self._dropped_events: int | None = (
-            0  # As of the last Welcome, and None once it has warned since.
-        )
-        self._quota_faults: deque[str] = deque(maxlen=8)  # Those that it has warned of.
+        self._warnings = Warnings(incarnation, settings.peer)
         self._now = 0.0
         self._effects = Effects()
 
@@ -124,14 +118,10 @@ class Link:
         effects.finished = self.state is FINISHED and effects.save is None
         self.wants_news = effects.wants_news
         self._wake_by(self._patience.give_up_at)
-        incarnation = self.incarnation
-        if incarnation.calendar.is_used:
-            self._wake_by(now + incarnation.calendar.next_end - incarnation.calendar.clock)
-            self._warn_of_drops()
-        if incarnation.refused and not self._warned_of_refusal:
-            self._warn_of_refusal()
-        if incarnation.claims.by_number:
-            self._warn_of_quotas()
+        if (calendar := self.incarnation.calendar).is_used:
+            self._wake_by(now + calendar.next_end - calendar.clock)
+        for text in self._warnings.due(OPEN <= self.state <= LEAVING):
+            self._note(WARNING, text)
         return effects
 
     # Inputs.
@@ -201,7 +191,7 @@ class Link:
         if stream.welcome is not None and isinstance(message, m.CounterMessage):
             stream.prompted |= stream.conversation.receive(message, stream.said_goodbye)
         elif isinstance(message, m.Busy):
-            extra = min(message.counters, MAX_COUNTERS_WAITED_FOR) * m.SECONDS_A_COUNTER
+            extra = min(message.extra_ms / 1_000, MAX_EXTRA_SECONDS)
             stream.watchdog.busy_seconds = extra
             self._patience.on_progress(self._now, m.ANSWER_SECONDS + extra)
         elif stream.welcome is None:
@@ -245,7 +235,7 @@ class Link:
         self.incarnation.census = (message.sites, message.incomplete)
         self._patience.on_progress(self._now)
         self._backoff.on_welcome()
-        self._dropped_events = self.incarnation.dropped_events
+        self._warnings.on_welcome()
         self._note(INFO, f"connected to {self._settings.peer}")
         return self._enter(OPEN)
 
@@ -265,48 +255,12 @@ class Link:
             incarnation.start_afresh(f"{self._chance.rng.getrandbits(128):032x}")
 
     def _on_status(self, status: m.Status) -> None:
-        # Each of the two can only be too small, however long the messages took.
-        calendar, claims = self.incarnation.calendar, self.incarnation.claims
-        if claims.desk is not None:
-            claims.desk.sites = status.sites
-        has_windows = calendar.is_used or bool(claims.desk and claims.desk.calendar.is_used)
-        ahead, behind = status.ahead_ms / 1_000, status.time_ms / 1_000 - calendar.clock
-        is_off = max(ahead, behind) > m.MAX_CLOCK_GAP_SECONDS
-        if is_off and has_windows and not self._warned_of_clock:
-            self._warned_of_clock = True
-            gap = f"{ahead:.0f} seconds ahead of" if ahead > 0 else f"{behind:.0f} seconds behind"
-            self._note(
-                WARNING,
-                f"this machine's clock is {gap} that of {self._settings.peer}, so events may land "
-                "in the wrong window; synchronise the clocks",
-            )
+        if (desk := self.incarnation.claims.desk) is not None:
+            desk.sites = status.sites
+        if text := self._warnings.of_clock(status):
+            self._note(WARNING, text)
 
     # What it does by itself.
-
-    def _warn_of_refusal(self) -> None:
-        self._warned_of_refusal = True
-        counter, reason = next(iter(self.incarnation.refused.items()))
-        text = f"the counter {describe_key(counter.name)!r}, whose total waits at this site"
-        self._note(WARNING, f"the coordinator refused {text}: {printable(reason[:400])}")
-
-    def _warn_of_quotas(self) -> None:
-        claims = self.incarnation.claims
-        fault, claims.fault = claims.fault, None
-        if self.is_connected and not claims.is_open:
-            fault = "it is too old for quotas; upgrade it"
-        if fault and fault not in self._quota_faults:
-            self._quota_faults.append(fault)
-            text = f"deciding quotas by on_outage, without {self._settings.peer}"
-            self._note(WARNING, f"{text}: {printable(fault[:400])}")
-
-    def _warn_of_drops(self) -> None:
-        if self._dropped_events not in (None, self.incarnation.dropped_events):
-            self._dropped_events = None
-            self._note(
-                WARNING,
-                f"dropping the oldest windows that {self._settings.peer} has yet to save, as this "
-                "site has no room for more; their readings will be lower bounds",
-            )
 
     def _dial_when_due(self) -> None:
         incarnation = self.incarnation
@@ -337,7 +291,7 @@ class Link:
     def _send(self, stream: Stream) -> None:
         messages = stream.take(self._now)
         self.sent += len(messages)
-        stream.watchdog.own_seconds = stream.conversation.size * m.SECONDS_A_COUNTER
+        stream.watchdog.own_seconds = m.extra_seconds(stream.conversation.size)
         if stream.said_goodbye:
             self._patience.on_own_work(stream.watchdog.own_seconds)
             self._enter(LEAVING)

@@ -284,10 +284,10 @@ class Moving(_message.Message):
     def __init__(self) -> None: ...
 
 class Busy(_message.Message):
-    __slots__ = ("counters",)
-    COUNTERS_FIELD_NUMBER: _ClassVar[int]
-    counters: int
-    def __init__(self, counters: _Optional[int] = ...) -> None: ...
+    __slots__ = ("extra_ms",)
+    EXTRA_MS_FIELD_NUMBER: _ClassVar[int]
+    extra_ms: int
+    def __init__(self, extra_ms: _Optional[int] = ...) -> None: ...
 
 class Census(_message.Message):
     __slots__ = ("sites", "incomplete")

@@ -178,3 +178,12 @@ class TestPatience:
         patience.give_up()
         patience.on_progress(0)
         assert patience.give_up_at == -math.inf
+
+
+def test_a_closing_site_waits_for_as_long_as_a_busy_coordinator_says(site):
+    site.core.leave(began := site.now)
+    site.wait()
+    site.hear(m.Busy(extra_ms=20_000))
+    while not site.effects.finished:
+        site.wait()
+    assert site.now == began + m.ANSWER_SECONDS + 20
