@@ -1,5 +1,6 @@
 """A real PostgreSQL, from Debian's package, on a free loopback port."""
 
+import contextlib
 import itertools
 import os
 import pwd
@@ -14,6 +15,19 @@ import pytest
 from tests.support.processes import eventually, free_address
 
 PASSWORD = "s3cret-Pw"
+# It resets a connection after each transaction, so that whatever relies on a session fails.
+_PGBOUNCER = """
+[databases]
+* = host=127.0.0.1 port={server}
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = {port}
+unix_socket_dir =
+auth_type = md5
+auth_file = {users}
+pool_mode = transaction
+server_reset_query_always = 1
+"""
 
 
 def program(name):
@@ -51,16 +65,17 @@ class Postgres:
         with (self.folder / "log").open("ab") as log:
             command += ["-h", "127.0.0.1"]
             self._process = subprocess.Popen(command, stdout=log, stderr=log, **unprivileged())
-        eventually(lambda: self._psql("postgres", "SELECT 1").returncode == 0)
+        eventually(lambda: _psql(self.url("postgres"), "SELECT 1").returncode == 0)
 
-    def stop(self):
+    def stop(self, how=signal.SIGINT):
+        """SIGQUIT is like a crash: it writes no checkpoint."""
         if self._process is not None:
-            self._process.send_signal(signal.SIGINT)
+            self._process.send_signal(how)
             self._process.wait()
             self._process = None
 
     def close(self):
-        self.stop()
+        self.stop(signal.SIGQUIT)
         shutil.rmtree(self.folder)
 
     def new_database(self):
@@ -72,12 +87,28 @@ class Postgres:
     def url(self, name):
         return f"postgresql://tallywire:{PASSWORD}@127.0.0.1:{self.port}/{name}"
 
+    @contextlib.contextmanager
+    def pooled(self, url):
+        """The URL of that database behind a PgBouncer in transaction mode."""
+        pgbouncer, port = program("pgbouncer"), free_address().rpartition(":")[2]
+        users, settings = self.folder / f"{port}.users", self.folder / f"{port}.ini"
+        users.write_text(f'"tallywire" "{PASSWORD}"\n')
+        settings.write_text(_PGBOUNCER.format(server=self.port, port=port, users=users))
+        url = url.replace(f":{self.port}/", f":{port}/")
+        with subprocess.Popen([pgbouncer, "-q", settings], **unprivileged()) as process:
+            try:
+                eventually(lambda: _psql(url, "SELECT 1").returncode == 0)
+                yield url
+            finally:
+                process.kill()
+
     def run(self, database, statement):
         """`database` is a name or a URL."""
-        result = self._psql(database.rpartition("/")[2], statement)
+        result = _psql(self.url(database.rpartition("/")[2]), statement)
         assert result.returncode == 0, result.stderr
         return result.stdout.strip()
 
-    def _psql(self, name, statement):
-        command = [program("psql"), "-XAtc", statement, self.url(name)]
-        return subprocess.run(command, capture_output=True, text=True)
+
+def _psql(url, statement):
+    command = [program("psql"), "-XAtc", statement, url]
+    return subprocess.run(command, capture_output=True, text=True)

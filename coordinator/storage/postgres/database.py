@@ -6,7 +6,6 @@ import random
 import re
 from importlib import resources
 from typing import Any, Self
-from urllib.parse import urlsplit
 
 from coordinator.core.leases import LEASE_SECONDS, Beat, Lease, Roll
 from coordinator.core.records import StoreUnavailableError
@@ -26,6 +25,26 @@ CONNECT_SECONDS = 5.0
 SET_UP_SECONDS = 60.0
 BEAT_SECONDS = 2.0
 _SET_UP_TRIES = 10
+
+# Stricter than asyncpg, which would take the pieces of a password with a bare @, /, ? or & for a
+# host, a database or a parameter. Those show in errors, and a host's name goes to the resolver.
+_URL = re.compile(
+    r"""postgres(ql)?://
+    ([^@/?\#]*@)?
+    (?P<place>[^@?\#=]*)
+    (\?
+        ((?!(ssl)?password=)\w+=((?!password=)[^@&\#])*(&|$))*
+        ((ssl)?password=[^@&\#]*
+            (&(ssl(mode|cert|key|rootcert|crl|password|negotiation)|password|host|port|user|dbname
+                |application_name|target_session_attrs|options)=[^@&\#]*)*
+        )?
+    )?""",
+    re.VERBOSE,
+)
+_UNREADABLE = (
+    "the database's URL cannot be read; write postgresql://USER@HOST:PORT/NAME, with the password "
+    "in PGPASSWORD, and percent-encode any other @, /, ?, & or #"
+)
 
 _FAULTS = (OSError, TimeoutError, asyncpg.PostgresError, asyncpg.InterfaceError)
 _FAULTS += (asyncpg.InternalClientError,)  # type: ignore[assignment]
@@ -48,9 +67,9 @@ def is_url(text: str) -> bool:
 
 
 def shown(url: str) -> str:
-    """Without the user, the password and the parameters, even if one holds a / or an @."""
-    rest = url.partition("://")[2].partition("password=")[0]
-    return printable(rest.rpartition("@")[2].partition("?")[0][:200])
+    """Without the user, the password and the parameters."""
+    match = _URL.fullmatch(url)
+    return printable(match["place"][:200]) if match else "an unreadable URL"
 
 
 class Connections:
@@ -87,12 +106,9 @@ class Connections:
         try:
             # Prepared statements with names would be a session's state.
             return await asyncpg.connect(self._url, statement_cache_size=0, timeout=CONNECT_SECONDS)
-        except (ValueError, asyncpg.ClientConfigurationError):
+        except (ValueError, IndexError, OverflowError, asyncpg.ClientConfigurationError):
             # Its text may hold a part of the password.
-            raise UsageError(
-                "the database's URL cannot be read; write postgresql://USER@HOST:PORT/NAME, with "
-                "the password in PGPASSWORD or percent-encoded"
-            ) from None
+            raise UsageError(_UNREADABLE) from None
 
     def _explained(self, error: Exception, seconds: float) -> StoreUnavailableError:
         cause = printable(str(getattr(error, "strerror", None) or error)[:300]) or "it hung up"
@@ -110,12 +126,8 @@ class RefusedError(StoreUnavailableError):
 
 class Database:
     def __init__(self, url: str) -> None:
-        try:
-            is_sound = is_url(url) and urlsplit(url) is not None
-        except ValueError:
-            is_sound = False
-        if not is_sound:
-            raise UsageError("the database's URL must be like postgresql://USER@HOST:PORT/NAME")
+        if not _URL.fullmatch(url):
+            raise UsageError(_UNREADABLE)
         self.shards = 0
         self.connections = Connections(url, MAX_CONNECTIONS)
         self.name = self.connections.name
@@ -144,7 +156,7 @@ class Database:
         return int(version)
 
     async def beat(self, me: str, address: str, beat: Beat) -> Roll:
-        query = "SELECT tallywire.beat($1, $2, $3, $4)"
+        query = "CALL tallywire.commit_beat($1, $2, $3, $4)"
         arguments = (me, address, LEASE_SECONDS, json.dumps(beat._asdict()))
         answer = await self._for_leases.call(lambda c: c.fetchval(query, *arguments), BEAT_SECONDS)
         addresses, leases = json.loads(answer)

@@ -165,11 +165,13 @@ BEGIN
         RETURN last.lost_sites;
     END IF;
 
-    IF c ? 'deletions' THEN
+    IF c ? 'removed' THEN
         DELETE FROM tallywire.counters WHERE shard = s
             AND generation = ANY (ARRAY(SELECT jsonb_array_elements(c -> 'removed')::bigint));
         DELETE FROM tallywire.totals WHERE shard = s
             AND generation = ANY (ARRAY(SELECT jsonb_array_elements(c -> 'removed')::bigint));
+    END IF;
+    IF c ? 'deletions' THEN
         INSERT INTO tallywire.deletions
             SELECT s, e ->> 0, (e -> 1)::bigint, nextval('tallywire.ages')
             FROM jsonb_array_elements(c -> 'deletions') e
@@ -275,5 +277,26 @@ BEGIN
             lost_sites = last.lost_sites, has_evicted = last.has_evicted
         WHERE shard = s;
     RETURN last.lost_sites;
+END
+$$;
+
+-- By itself, a call commits only when the last five bytes of its request come. If its sender froze
+-- or lost its network just before those, no timeout would end its locks. These commit at once.
+
+CREATE PROCEDURE tallywire.commit_beat(
+    me text, my_address text, seconds float8, beat jsonb, INOUT roll json DEFAULT NULL
+) LANGUAGE plpgsql AS $$
+BEGIN
+    roll := tallywire.beat(me, my_address, seconds, beat);
+    COMMIT;
+END
+$$;
+
+CREATE PROCEDURE tallywire.commit_save(
+    s int, my_epoch bigint, number bigint, c jsonb, INOUT lost_sites bigint DEFAULT NULL
+) LANGUAGE plpgsql AS $$
+BEGIN
+    lost_sites := tallywire.save(s, my_epoch, number, c);
+    COMMIT;
 END
 $$;

@@ -100,7 +100,7 @@ class PostgresStore:
         rows += len(changes.counters) + len(changes.entries) + len(changes.removed)
         arguments = (self._shard, self._epoch, self._saves, self._saving[1])
         lost_sites: int | None = await self._call(
-            lambda each: each.fetchval("SELECT tallywire.save($1, $2, $3, $4)", *arguments),
+            lambda each: each.fetchval("CALL tallywire.commit_save($1, $2, $3, $4)", *arguments),
             timeout_seconds + rows / ROWS_A_SECOND,
         )
         if lost_sites is None:

@@ -1,10 +1,12 @@
 """What every store has to do, the simulation's included."""
 
 import asyncio
+import itertools
 from dataclasses import replace
 
 import pytest
 
+from coordinator.core.leases import Beat
 from coordinator.core.records import (
     CounterRecord,
     Deletion,
@@ -17,6 +19,8 @@ from coordinator.core.records import (
     WindowTotal,
 )
 from coordinator.storage.memory import MemoryStore
+from coordinator.storage.postgres.database import Database
+from coordinator.storage.postgres.store import PostgresStore
 from coordinator.storage.sqlite import SqliteStore
 from tests.faultsim.disk import Disk, SimulatedStore
 
@@ -24,7 +28,8 @@ EVENTS, AGAIN = CounterRecord("events", 1), CounterRecord("events", 2)
 HITS, OTHER = "hits\t1m", "hits\t1h"
 NORTH_1, NORTH_2, SOUTH_1 = "\tshop=n\ttill=1\t", "\tshop=n\ttill=2\t", "\tshop=s\ttill=1\t"
 NORTH = Labelled(HITS, ("\tshop=n\t",))
-DURABLE = ["sqlite", "simulated"]
+DURABLE = ["sqlite", "simulated", "postgres", "pgbouncer"]
+SHARDS = 64
 every_store = pytest.mark.parametrize("bench", [*DURABLE, "memory"], indirect=True)
 every_durable_store = pytest.mark.parametrize("bench", DURABLE, indirect=True)
 
@@ -32,39 +37,68 @@ every_durable_store = pytest.mark.parametrize("bench", DURABLE, indirect=True)
 class Bench:
     """A store that has room for two retired sites of each kind, with one total each."""
 
-    def __init__(self, kind, folder):
-        disk = Disk()
+    def __init__(self, kind, folder, run, database=None, shard=None):
+        disk, epochs, self._run = Disk(), itertools.count(), run
+
+        def take_shard():
+            roll = run(database.beat("me", "here:1", Beat({}, {shard: next(epochs)})))
+            return PostgresStore(database, shard, roll.leases[shard].epoch, max_retired_sites=2)
+
         self._open = {
             "sqlite": lambda: SqliteStore(folder, max_retired_sites=2),
             "simulated": lambda: SimulatedStore(disk, max_retired_sites=2),
             "memory": lambda: MemoryStore({"departed": 4, "lost": 4}),
+            "postgres": take_shard,
+            "pgbouncer": take_shard,
         }[kind]
         self.store = self._open()
-        assert asyncio.run(self.store.load()) == Records()
+        assert self._run(self.store.load()) == Records()
 
     def save(self, deletions=(), counters=(), sites=(), store=None, **others):
         """Returns the number of sites that have losses."""
         changes = Records(list(deletions), list(counters), list(sites), **others)
-        return asyncio.run((store or self.store).save(changes, 60))
+        return self._run((store or self.store).save(changes, 60))
 
     def find(self, *incarnations, store=None):
-        return asyncio.run((store or self.store).find(incarnations, 60))
+        return self._run((store or self.store).find(incarnations, 60))
 
     def sums(self, series, *starts, store=None):
-        return asyncio.run((store or self.store).sum_windows(series, starts, 60))
+        return self._run((store or self.store).sum_windows(series, starts, 60))
 
     def restart(self):
         """Returns what the next run loads."""
-        asyncio.run(self.store.close())
+        self._run(self.store.close())
         self.store = self._open()
-        return asyncio.run(self.store.load())
+        return self._run(self.store.load())
+
+
+@pytest.fixture(scope="module")
+def run():
+    with asyncio.Runner() as runner:
+        yield runner.run
+
+
+@pytest.fixture(scope="module")
+def databases(postgres, run):
+    """Each test has a shard of one database, so it also shows that shards do not mix."""
+    with postgres.pooled(url := postgres.new_database()) as pooled:
+        ways = {"postgres": Database(url), "pgbouncer": Database(pooled)}
+        run(ways["pgbouncer"].set_up(SHARDS))
+        yield ways, iter(range(SHARDS))
+        for database in ways.values():
+            database.close()
+        run(asyncio.sleep(0))
 
 
 @pytest.fixture
-def bench(request, tmp_path):
-    bench = Bench(request.param, tmp_path)
+def bench(request, tmp_path, run):
+    place = ()
+    if request.param in ("postgres", "pgbouncer"):
+        ways, shards = request.getfixturevalue("databases")
+        place = ways[request.param], next(shards)
+    bench = Bench(request.param, tmp_path, run, *place)
     yield bench
-    asyncio.run(bench.store.close())
+    run(bench.store.close())
 
 
 def site(incarnation, state, totals=None):
