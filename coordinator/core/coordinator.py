@@ -148,7 +148,7 @@ class CoordinatorCore:
         self._waits.wake(self._waits.by_topic)
 
     def _on_leased(self, input: steps.Leased) -> None:
-        self._leased_until = input.until
+        self._leased_until, self.state.is_leased = input.until, True
         if input.until <= self.state.now:
             self.deposed = DeposedError("its lease on the shard has ended")
 

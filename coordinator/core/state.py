@@ -27,6 +27,7 @@ class State:
     def __init__(self, settings: Settings, limits: Limits, start: Start) -> None:
         self.settings = settings
         self.limits = limits
+        self.is_leased = False  # Whether it is a shard of a cluster.
         self.outbox = Outbox()
         self.writes = PendingWrites(start.durable)
         self.recovery = Recovery(start)

@@ -71,7 +71,9 @@ class Streams:
         else:
             if site.stream is not None:
                 self.end(site.stream, Ending("replaced", "the site connected again"))
-            self._note_return(hello)
+            # In a cluster, every site comes back to each shard that moves.
+            if not state.is_leased:
+                self._note_return(hello)
         stream.state, stream.site, site.stream = StreamState.OPEN, site, stream
         stream.heard_at, stream.has_news[stream] = state.now, None
         if m.SERIES in hello.features:
