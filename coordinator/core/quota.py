@@ -126,6 +126,11 @@ class Quota:
     def is_asked(self) -> bool:
         return bool(self._asks)
 
+    @property
+    def reserved(self) -> int:
+        """The part of `spent` that is set aside for requests that wait for another quota."""
+        return sum(self._reserved.values())
+
     def add(self, site: str, number: int, totals: Totals) -> Escrow:
         escrow = self.escrows[site] = Escrow(self, site, number, totals)
         self.spent += totals.spent
@@ -172,6 +177,7 @@ class Quota:
         if claim.needs:
             self._asks[escrow] = claim
             escrow.burst = max(escrow.burst, sum(claim.needs[1:]))
+        if claim.needs or claim.is_last:
             self._refusing.pop(escrow, None)
         # A site that asks has returned all it had, except a grant that it has not heard of.
         if (claim.needs and claim.granted == new.granted) or claim.is_last:
@@ -230,7 +236,7 @@ class Quota:
         """Call it after `serve` and `recall`."""
         if not self._asks or any(until > now for until in self._recalled.values()):
             return []
-        tells, may_return = [], sum(self._reserved.values())
+        tells, may_return = [], self.reserved
         for escrow, claim in list(self._asks.items()):
             if min(claim.needs) > claim.limit - self.spent + may_return:
                 del self._asks[escrow]

@@ -115,10 +115,11 @@ class QuotaTalk:
         for escrow, is_answer, is_refusal in tells:
             quota = escrow.quota
             is_older = has_forgotten and quota.start < state.born + AHEAD_SECONDS
+            spent = quota.spent - quota.reserved if is_refusal else quota.spent
             grant = m.Grant(
                 escrow.number,
                 escrow.totals.granted,
-                min(max(quota.spent, 0), m.MAX_TOTAL),
+                min(max(spent, 0), m.MAX_TOTAL),
                 is_answer,
                 is_refusal,
                 escrow in quota.holders,

@@ -78,14 +78,19 @@ class Desk:
         self._most = most
         self._numbers = itertools.count(1)
         self._spans: dict[Span, dict[Allowance, None]] = {}
+        self._windowed: set[Claims] = set()  # Those that have had an allowance with a window.
         self._waiting = 0
         self._now = 0.0
 
     def advance(self, clock: float) -> None:
-        for span in self.calendar.advance(clock):
-            for allowance in list(self._spans.get(span, ())):
-                self._close(allowance)
-            self._spans.pop(span, None)
+        era = self.calendar.era
+        if spans := self.calendar.advance(clock):
+            self._close(*(each for span in spans for each in self._spans.get(span, ())))
+            for span in spans:
+                self._spans.pop(span, None)
+        if self.calendar.era != era:  # A window that it has closed may come again.
+            for claims in self._windowed:
+                claims.has_closed_early = True
 
     def decide_at_once(self, terms: Terms, amount: int, clock: float) -> Decision | None:
         """What `request` would, for most requests, and faster."""
@@ -181,9 +186,7 @@ class Desk:
     def close(self) -> None:
         """Returns every allowance. Later requests are decided as in an outage."""
         self.is_closed = True
-        for allowance in list(self.by_key.values()):
-            if not allowance.is_closed:
-                self._close(allowance)
+        self._close(*self.by_key.values())
 
     # From a link.
 
@@ -220,7 +223,8 @@ class Desk:
 
     def _begin(self, request: Request) -> None:
         request.position = 0
-        request.steps = [Step(self._allowance(terms), terms, n) for terms, n in request.asks]
+        asks = request.asks
+        request.steps = [Step(self._allowance(terms, asks), terms, n) for terms, n in asks]
         for step in request.steps:
             if step.allowance.is_closed:
                 return self._decide_alone(request)
@@ -343,7 +347,8 @@ class Desk:
 
     # Allowances.
 
-    def _allowance(self, terms: Terms) -> Allowance:
+    def _allowance(self, terms: Terms, asks: Sequence[tuple[Terms, int]] = ()) -> Allowance:
+        """Those of `asks` are not evicted for it."""
         allowance = self.by_key.get(terms.key)
         if allowance is not None:
             return allowance
@@ -357,20 +362,21 @@ class Desk:
             allowance.is_closed = True
             return allowance
         if len(self.by_key) >= self._most:
-            self._evict()
+            self._evict({each.key for each, _ in asks})
         claims.desk, claims.by_number[allowance.number] = self, allowance
         self.by_key[terms.key] = allowance
         if span is not None:
             self._spans.setdefault(span, {})[allowance] = None
+            self._windowed.add(claims)
         return allowance
 
-    def _evict(self) -> None:
+    def _evict(self, spared: set[str]) -> None:
         """The first that has had no request since it was last passed over, or else any idle one."""
         for tries in range(_EVICTION_TRIES, -_EVICTION_TRIES, -1):
             key, allowance = next(iter(self.by_key.items()))
             seen, allowance.seen = allowance.seen, allowance.taken + allowance.refused
             is_idle = not (allowance.waiting or allowance.reserved) and any(allowance.totals)
-            if is_idle and (seen == allowance.seen or tries <= 0):
+            if is_idle and key not in spared and (seen == allowance.seen or tries <= 0):
                 allowance.claims.has_closed_early = True
                 return self._close(allowance)
             self.by_key.move_to_end(key)
@@ -381,14 +387,18 @@ class Desk:
         if allowance.span is not None:
             del self._spans[allowance.span][allowance]
 
-    def _close(self, allowance: Allowance) -> None:
-        # What is reserved may yet be taken, and the coordinator will not hear of it again.
-        allowance.taken += allowance.reserved
-        allowance.room += allowance.reserved
-        self._unlist(allowance)
-        allowance.claims.close(allowance, self._most)
-        for request in list(allowance.waiting):
+    def _close(self, *allowances: Allowance) -> None:
+        """All are closed before any request begins again, or it could use one of them."""
+        requests = [request for allowance in allowances for request in allowance.waiting]
+        for allowance in allowances:
+            # What is reserved may yet be taken, and the coordinator will not hear of it again.
+            allowance.taken += allowance.reserved
+            allowance.room += allowance.reserved
+            self._unlist(allowance)
+            allowance.claims.close(allowance, self._most)
+        for request in requests:
             self._stop_waiting(request)
+        for request in requests:
             self._release(request)
             self._begin(request)
 
