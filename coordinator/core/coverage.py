@@ -23,6 +23,12 @@ class Gap(NamedTuple):
     generation: int  # Orders it among the write-offs.
     cause: Literal["lost", "dropped", "restart"]  # Only a lost site bears on what has no window.
 
+    def joined(self, old: "Gap | None") -> "Gap":
+        if old is None:
+            return self
+        since, until = min(old.since, self.since), max(old.until, self.until)
+        return Gap(since, until, max(old.generation, self.generation), self.cause)
+
 
 class Doubt(NamedTuple):
     stale_sites: int
@@ -99,10 +105,7 @@ class Coverage:
             oldest = next(each for each in self.gaps if each != _MERGED)
             self._writes.put("gap", oldest, None)
             self.add_gap(_MERGED, self.gaps.pop(oldest)._replace(cause="lost"))
-        if old := self.gaps.get(key):
-            since, until = min(old.since, gap.since), max(old.until, gap.until)
-            gap = Gap(since, until, max(old.generation, gap.generation), gap.cause)
-        self.gaps[key] = gap
+        gap = self.gaps[key] = gap.joined(self.gaps.get(key))
         self._writes.put("gap", key, list(gap))
 
     def write_off(self, family: str, generation: int) -> None:

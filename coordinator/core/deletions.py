@@ -5,12 +5,17 @@ from collections.abc import Iterable
 
 from coordinator.core.limits import MAX_DELETIONS
 from coordinator.core.records import Deletion
-from tallywire.series import Series, is_plain, series_of
+from tallywire.series import Series, is_plain, series_of, shard_of
 
 
 def selection_key(selection: Series) -> str:
     """It differs from a plain counter's name even without labels or a window."""
     return selection.family + "\t" + "".join(mark[1:] for mark in selection.marks)
+
+
+def scoped_key(selection: str, shard: int, shards: int) -> str:
+    """For those of a selection's series that one shard had, before the state was migrated."""
+    return f"{selection}{shard}/{shards}"
 
 
 class Deletions:
@@ -20,8 +25,11 @@ class Deletions:
         self.generations: OrderedDict[str, int] = OrderedDict()
         # The label keys by which each family's series have been chosen, and how often.
         self._shapes: dict[str, Counter[tuple[str, ...]]] = {}
+        self._former_shards: set[int] = set()  # Each number of shards that a scoped key names.
         for deletion in saved:
             self.add(deletion)
+            if not is_plain(deletion.name) and (scope := deletion.name.rpartition("\t")[2]):
+                self._former_shards.add(int(scope.partition("/")[2]))
         self.of_this_run.clear()
 
     def add(self, deletion: Deletion) -> None:
@@ -43,6 +51,8 @@ class Deletions:
             if all(each in series.labels for each in shape):
                 labels = "".join(f"{each}={series.labels[each]}\t" for each in shape)
                 keys.append(f"{series.family}\t{labels}")
+        if self._former_shards:
+            keys += [scoped_key(k, shard_of(key, n), n) for k in keys for n in self._former_shards]
         return [each for each in keys if each in self.generations]
 
     def _count_shape(self, name: str, change: int) -> None:

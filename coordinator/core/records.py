@@ -92,6 +92,13 @@ class Records:
     erased: list[Labelled] = field(default_factory=list)
 
 
+class Dump(NamedTuple):
+    """All of one shard's state, with the retired sites and the closed windows' totals."""
+
+    records: Records
+    has_evicted: bool = False
+
+
 @dataclass(frozen=True)
 class Found:
     """What a store knows of the retired sites that it was asked about."""

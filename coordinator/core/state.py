@@ -11,6 +11,7 @@ from coordinator.core.limits import Limits
 from coordinator.core.outbox import Outbox
 from coordinator.core.pending_writes import PendingWrites, Transaction
 from coordinator.core.quota_table import QuotaTable
+from coordinator.core.records import Records
 from coordinator.core.recovery import Recovery, Start
 from coordinator.core.series_table import SeriesTable
 from coordinator.core.site_table import SiteTable
@@ -19,6 +20,13 @@ from tallywire.notices import WARNING
 from tallywire.protocols.account import Account
 from tallywire.protocols.settings import Settings, band
 from tallywire.reading import MAX_PUBLISHED, Reading
+
+
+def saved_times(records: Records, wall: float) -> list[Any]:
+    """The last generation, the horizon, when the state began, and the steady time."""
+    # A state that has sites and no such entry is older than windows are.
+    fresh: list[Any] = [0, wall, wall if records.history == "new" else 0, wall]
+    return records.entries.get(("times", "")) or fresh
 
 
 class State:
@@ -33,9 +41,7 @@ class State:
         self.recovery = Recovery(start)
         self.store = StoreQueue(self.writes, self._take_writes, self.outbox, start.store_name)
         records, wall = start.records, start.wall
-        # A state that has sites and no such entry is older than windows are.
-        fresh: list[Any] = [0, wall, wall if records.history == "new" else 0, wall]
-        generation, horizon, born, steady_time = records.entries.get(("times", "")) or fresh
+        generation, horizon, born, steady_time = saved_times(records, wall)
         self.born: float = born  # When the state began.
         generation = max(generation, start.first_generation)
         self.counters = CounterTable(settings, records, generation, self.outbox)

@@ -9,6 +9,7 @@ from coordinator.core.limits import MAX_DELETIONS
 from coordinator.core.records import (
     CounterRecord,
     Deletion,
+    Dump,
     Found,
     Labelled,
     Records,
@@ -127,6 +128,21 @@ class Tables:
             )
             sqlite_windows.load(db, records)
             return records
+
+    def dump(self) -> Dump:
+        records = self.load()
+        with self.folder.reading() as db:
+            retired = db.execute("SELECT * FROM sites WHERE state != 'active' ORDER BY rowid")
+            records.sites += [_site(db, *row) for row in unsealed(retired)]
+            sqlite_windows.load_totals(db, records, "closed")
+        return Dump(records, self.find([]).has_evicted)
+
+    def restore(self, dump: Dump) -> None:
+        """Into tables that are empty."""
+        self.save(dump.records)
+        if dump.has_evicted:
+            with self.folder.transaction() as db:
+                db.execute("REPLACE INTO evictions VALUES ('departed')")
 
     def sums(self, series: Labelled, starts: Sequence[int]) -> list[int | None]:
         with self.folder.reading() as db:

@@ -40,9 +40,13 @@ _SUM = (
 
 def load(db: sqlite3.Connection, records: Records) -> None:
     records.windows = [WindowRecord(*row) for row in unsealed(db.execute("SELECT * FROM windows"))]
+    load_totals(db, records, "open")
+
+
+def load_totals(db: sqlite3.Connection, records: Records, of_state: str) -> None:
     query = "SELECT * FROM window_totals WHERE family = ? AND start = ?"
     for family, start, state in records.windows:
-        for *row, seal in db.execute(query, (family, start)) if state == "open" else ():
+        for *row, seal in db.execute(query, (family, start)) if state == of_state else ():
             if seal != _seal(total := WindowTotal(*row)):
                 raise ValueError("a row does not match its checksum")
             records.window_totals.append(total)

@@ -19,6 +19,7 @@ COMMANDS = {
     "write-off": "tallywire.cli.reading",
     "quotas": "tallywire.cli.quotas",
     "status": "tallywire.cli.status",
+    "migrate": "coordinator.migrate",
     "demo": "adversary.demo",
     "attack": "adversary.commands",
     "replay": "adversary.commands",

@@ -135,7 +135,7 @@ class Database:
 
     async def set_up(self, shards: int | None) -> Self:
         """Creates or migrates the schema. `shards` is None for as many as it has, or else one."""
-        await self.connections.call(lambda each: self._set_up(each, shards or 1), SET_UP_SECONDS)
+        await self.connections.call(lambda c: self.set_up_through(c, shards or 1), SET_UP_SECONDS)
         if shards not in (None, self.shards):
             raise UsageError(
                 f"{self.name} has {self.shards} shards, not {shards}; drop --shards, or move the "
@@ -166,7 +166,7 @@ class Database:
         self.connections.close()
         self._for_leases.close()
 
-    async def _set_up(self, connection: Any, shards: int) -> None:
+    async def set_up_through(self, connection: Any, shards: int) -> None:
         if (encoding := await connection.fetchval("SHOW server_encoding")) != "UTF8":
             raise TallywireError(f"{self.name} has the encoding {encoding}; create it with UTF8")
         for tries_left in reversed(range(_SET_UP_TRIES)):

@@ -10,6 +10,7 @@ from coordinator.core.records import (
     CounterRecord,
     Deletion,
     DeposedError,
+    Dump,
     Found,
     Labelled,
     Records,
@@ -47,6 +48,10 @@ _LOAD = (
     "JOIN tallywire.windows USING (shard, family, start) WHERE shard = $1 AND state = 'open' "
     "ORDER BY 1, 2, 3, 4",
 )
+_CLOSED = """
+    SELECT family, start, labels, part, total FROM tallywire.window_totals
+    JOIN tallywire.windows USING (shard, family, start) WHERE shard = $1 AND state = 'closed'
+"""
 _STATE = """
     SELECT has_evicted, l.epoch = $2 AND owner IS NOT NULL
     FROM tallywire.states JOIN tallywire.leases l USING (shard) WHERE shard = $1
@@ -151,7 +156,7 @@ class PostgresStore:
             "window_totals": changes.window_totals,
             "removed_entries": [place for place, value in entries if value is None],
             "entries": [(*place, value) for place, value in entries if value is not None],
-            "counters": list(map(_counter_row, changes.counters)),
+            "counters": list(map(counter_row, changes.counters)),
             "sites": list(map(_site_row, changes.sites)),
         }
         self._sites_until_prune -= sum(site.state != "active" for site in changes.sites)
@@ -159,6 +164,15 @@ class PostgresStore:
             self._sites_until_prune = min(_PRUNE_EVERY_SITES, self._max_retired_sites)
             document["most_retired"] = self._max_retired_sites
         return {part: value for part, value in document.items() if value}
+
+
+async def dump_shard(connection: Any, shard: int) -> Dump:
+    records = _records(*[await connection.fetch(query, shard) for query in _LOAD])
+    retired = await connection.fetch(_SITES + "state != 'active' ORDER BY age", shard)
+    records.sites += [site_of(*row) for row in retired]
+    records.window_totals += [WindowTotal(*row) for row in await connection.fetch(_CLOSED, shard)]
+    query = "SELECT has_evicted FROM tallywire.states WHERE shard = $1"
+    return Dump(records, await connection.fetchval(query, shard))
 
 
 async def saved_kinds(database: Database, shard: int, name: str) -> list[tuple[str, Any]]:
@@ -205,7 +219,7 @@ def _records(*tables: Any) -> Records:
     )
 
 
-def _counter_row(counter: CounterRecord) -> tuple[Any, ...]:
+def counter_row(counter: CounterRecord) -> tuple[Any, ...]:
     totals = (counter.retired_total, min(counter.lost_excess, MAX_TOTAL), counter.lost_sites)
     return (counter.generation, counter.name, *totals, counter.is_written_off)
 
