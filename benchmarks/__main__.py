@@ -24,6 +24,7 @@ NAMES = (
     "quota_traffic",
     "quota_speed",
     "quota_tenants",
+    "cluster",
 )
 
 

@@ -60,6 +60,10 @@ class Postgres:
         subprocess.run(command, check=True, capture_output=True, **user)
         self.start()
 
+    @property
+    def pid(self):
+        return self._process.pid
+
     def start(self):
         command = [self._server, "-D", self.folder / "data", "-p", str(self.port), "-k", ""]
         with (self.folder / "log").open("ab") as log:
