@@ -177,7 +177,8 @@ class Cluster(Node):
         local = self.local[shard] = Shard(runtime)
         log.info("took shard %d", shard)
         self._publish()
-        await runtime.deposed
+        with self._counts_in(core.state):
+            await runtime.deposed
         if self.local.get(shard) is local:
             log.warning("lost the lease on shard %d", shard)
             del self.local[shard]

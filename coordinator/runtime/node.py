@@ -1,8 +1,12 @@
 """One coordinator process: the shards that it runs, and the way to the others."""
 
+import contextlib
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 from coordinator.core.limits import Limits
+from coordinator.core.state import State
 from coordinator.runtime.commons import Commons
 from coordinator.runtime.loop import Runtime
 from coordinator.runtime.shard import Shard
@@ -27,12 +31,15 @@ class Node:
         self.shards = 1
         self.local: dict[int, Shard] = {}
         self.takeovers = 0
+        self._counting: list[State] = []
+        self._counted = Counter[str]()
 
     @classmethod
     def alone(cls, runtime: Runtime) -> "Node":
         state = runtime.core.state
         node = cls(state.settings, state.limits, runtime.commons)
         node.local[0] = Shard(runtime)
+        node._counting.append(state)
         return node
 
     @property
@@ -40,6 +47,19 @@ class Node:
         """Why it is not healthy, in words that anyone may see."""
         faults = (shard.runtime.core.state.store.fault for shard in self.local.values())
         return next(filter(None, faults), None)
+
+    def counts(self) -> Counter[str]:
+        """Of all the shards that it has ever run, as Prometheus takes any fall for a restart."""
+        return sum(map(_counts_of, self._counting), self._counted)
+
+    @contextlib.contextmanager
+    def _counts_in(self, state: State) -> Iterator[None]:
+        self._counting.append(state)
+        try:
+            yield
+        finally:
+            self._counting = [each for each in self._counting if each is not state]
+            self._counted += _counts_of(state)
 
     def coordinators(self) -> dict[str, list[int]]:
         """The shards of each, by its address."""
@@ -51,3 +71,7 @@ class Node:
         If it `waits`, a shard that is changing hands gets a few seconds.
         """
         return await getattr(self.local[shard], question)(*arguments)
+
+
+def _counts_of(state: State) -> Counter[str]:
+    return Counter(unguaranteed=state.quotas.unguaranteed, dropped=state.series.dropped_events)

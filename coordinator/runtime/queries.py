@@ -137,11 +137,11 @@ class Queries:
 
     @property
     def unguaranteed_decisions(self) -> int:
-        return sum(state.quotas.unguaranteed for state in self._states())
+        return self._node.counts()["unguaranteed"]
 
     @property
     def dropped_events(self) -> int:
-        return sum(state.series.dropped_events for state in self._states())
+        return self._node.counts()["dropped"]
 
     def sites_by_state(self) -> dict[str, int]:
         """As the shard sees them that has the most to complain of."""
