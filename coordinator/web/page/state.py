@@ -16,13 +16,14 @@ from coordinator.web.page.history import MAX_TRACES, History, Trace
 from tallywire.errors import TallywireError
 from tallywire.labels import split_pairs
 from tallywire.messages import PROTOCOL_MESSAGES
-from tallywire.reading import Reading
+from tallywire.reading import QuotaReading, Reading
 from tallywire.series import Series, is_plain
 from tallywire.wire.codec import KINDS
 from tallywire.wire.traffic import TAG_BITS, gamma_bits
 
 MAX_LISTED_COUNTERS = 50
 MAX_LISTED_SITES = 100
+MAX_LISTED_QUOTAS = 10
 MAX_SEARCH_WORDS = 10
 MAX_BARS = 30
 MAX_ATTACKS_FOLLOWED = MAX_TRACES // 4
@@ -61,6 +62,7 @@ class PageState:
         self._sums = Answers[_Found]()
         self._windows = Answers[list[Reading]]()
         self._events = Answers[int]()
+        self._used_quotas = Answers[list[QuotaReading]]()
 
     async def sample(self) -> None:
         """Adds a point to the plain counters' traces. An attack is followed before anyone looks.
@@ -90,6 +92,7 @@ class PageState:
             "epsilon": queries.settings.epsilon,
             "fault": queries.fault,
             "counters": await self._counters(question.search),
+            "quotas": await self._quotas(),
             "cost": await self._cost(),
             "sites": await self._sites(found.selection.key if found and not found.is_sum else None),
         }
@@ -154,6 +157,13 @@ class PageState:
                 others = (r for r in ranking.readings if _identity(r) != _identity(reading))
                 listed = [_row(r) for r in [reading, *others][: len(listed)]]
         return {"total": ranking.total, "matching": ranking.matching, "listed": listed}
+
+    async def _quotas(self) -> dict[str, Any]:
+        readings = await self._used_quotas.latest(
+            None, lambda: self._readings.quotas(top=MAX_LISTED_QUOTAS + 1)
+        )
+        rows = [_quota_row(reading) for reading in readings or ()]
+        return {"listed": rows[:MAX_LISTED_QUOTAS], "has_more": len(rows) > MAX_LISTED_QUOTAS}
 
     async def _chosen(self, found: _Found, question: Question) -> dict[str, Any]:
         trace, figures = await self._add_point(found)
@@ -243,6 +253,12 @@ def _identity(reading: Reading) -> Choice:
 def _row(reading: Reading) -> dict[str, Any]:
     row = {"name": reading.counter, "labels": reading.labels, "window": reading.window}
     return {key: value for key, value in row.items() if value} | {"estimate": str(reading.estimate)}
+
+
+def _quota_row(reading: QuotaReading) -> dict[str, Any]:
+    row = {"name": reading.quota, "labels": reading.labels, "window": reading.window}
+    figures = ("limit", "used", "refused", "unguaranteed")
+    return row | {name: str(getattr(reading, name)) for name in figures}
 
 
 def _bar(reading: Reading) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import { pointsHeld, showChosen } from "./chosen.js";
 import { byId, setNote, setText } from "./dom.js";
 import { percent, timeOfDay } from "./format.js";
-import { showCost, showCounters, showSites } from "./panels.js";
+import { showCost, showCounters, showQuotas, showSites } from "./panels.js";
 import { pairsOf, queryOf } from "./series.js";
 
 const POLL_MS = 400;
@@ -33,7 +33,7 @@ async function fetchState(choice, query) {
   // Built from the origin, as fetch refuses an address that holds a password.
   const url = new URL(`page/state?${choice}&${new URLSearchParams(query)}`, location.origin + location.pathname);
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-  if (!response.ok) throw Object.assign(new Error(response.statusText), { status: response.status });
+  if (!response.ok) throw Object.assign(new Error((await response.text()).trim()), { status: response.status });
   return response.json();
 }
 
@@ -66,13 +66,19 @@ function show(state, wanted) {
   setText(byId("nothing-title"), wanted ? `Nothing to show for “${wanted.get("counter")}”` : "No counters yet");
   setNote(byId("problem"), state.problem ?? "");
   showCounters(state);
+  showQuotas(state);
   showSites(state);
   showCost(state);
   showChosen(state);
 }
 
-function showLost({ status }) {
-  const cause = status === 401 ? "The coordinator refuses the token; reload to give another." : "Lost the coordinator; still trying.";
+function showLost({ status, message }) {
+  const causes = {
+    401: "The coordinator refuses the token; reload to give another.",
+    // A proxy's page is no cause to show.
+    503: message.startsWith("<") ? null : `The coordinator cannot answer: ${message.slice(0, 200)}.`,
+  };
+  const cause = causes[status] ?? "Lost the coordinator; still trying.";
   document.body.classList.add("lost");
   setNote(byId("link"), "Offline", "bad");
   setNote(byId("notice"), lastHeard ? `${cause} These figures are from ${timeOfDay(lastHeard)}.` : cause);

@@ -1,4 +1,4 @@
-// The lists of series and sites, and the table of costs.
+// The lists of series, quotas and sites, and the table of costs.
 
 import { byId, setBar, setNote, setRows, setText } from "./dom.js";
 import { cell, duration, plural, short, whole } from "./format.js";
@@ -27,6 +27,21 @@ export function showCounters({ counters, chosen }) {
   const more = matching - listed.filter((series) => !series.is_sum).length;
   const none = total && !matching ? "No name or label contains that." : "";
   setNote(byId("more-counters"), more ? `${whole(more)} more: search to find them.` : none);
+}
+
+export function showQuotas({ quotas }) {
+  byId("quotas").hidden = !quotas.listed.length;
+  setText(byId("quota-scope"), quotas.has_more ? `the ${quotas.listed.length} most used` : "the most used first");
+  setRows(byId("quota-list"), "quota-row", quotas.listed, (row, quota) => {
+    const { used, limit, refused, unguaranteed } = quota;
+    row.className = BigInt(used) >= BigInt(limit) ? "spent" : "";
+    setName(row, [quota.name, ...pairsOf(quota)].join("  "));
+    setText(row.querySelector(".amount"), `${cell(used)} of ${cell(limit)}`);
+    row.querySelector(".amount").dataset.window = quota.window ? ` / ${quota.window}` : "";
+    setBar(row, Number(used), Math.max(used, limit));
+    const notes = [[refused, "refused"], [unguaranteed, "not guaranteed"]].filter(([count]) => count !== "0");
+    setNote(row.querySelector(".refusals"), notes.map(([count, what]) => `${cell(count)} ${what}`).join(", "));
+  });
 }
 
 export function showSites({ sites }) {

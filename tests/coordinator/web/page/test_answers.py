@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from coordinator.web.page import answers
-from coordinator.web.page.answers import KEEP_FACTOR, MAX_ANSWERS, Answers
+from coordinator.web.page.answers import KEEP_FACTOR, MAX_ANSWERS, MAX_KEEP_ERROR_SECONDS, Answers
 from tallywire.errors import TallywireError
 
 
@@ -44,6 +44,21 @@ def test_answer_is_shared_and_kept_in_proportion_to_what_it_took(source):
     run(scenario(Answers()))
 
 
+def test_one_long_wait_or_a_slow_error_does_not_freeze_the_page(source):
+    async def fail():
+        raise TallywireError(f"call {await source.ask()}")
+
+    async def scenario(kept):
+        await kept.get("a", lambda: asyncio.sleep(0))
+        assert [await kept.get("a", source.ask) for _ in range(3)] == [1, 2, 2]
+        with pytest.raises(TallywireError):
+            await kept.get("b", fail)
+        source.now += MAX_KEEP_ERROR_SECONDS
+        assert await kept.get("b", source.ask) == 4
+
+    run(scenario(Answers()))
+
+
 def test_slow_answer_is_not_waited_for_or_asked_twice(source):
     async def scenario(kept):
         for before in (None, 1):
@@ -56,7 +71,7 @@ def test_slow_answer_is_not_waited_for_or_asked_twice(source):
     run(scenario(Answers()))
 
 
-def test_error_is_kept_like_an_answer_and_old_keys_make_room(source):
+def test_error_is_shared_like_an_answer_and_old_keys_make_room(source):
     async def fail():
         raise TallywireError(f"call {await source.ask()}")
 

@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from adversary.local_cluster import LocalCluster
-from coordinator.web.page.state import MAX_BARS, MAX_LISTED_COUNTERS
+from coordinator.web.page.state import MAX_BARS, MAX_LISTED_COUNTERS, MAX_LISTED_QUOTAS
 from tallywire import Client, Site
 from tallywire.protocols.settings import Settings
 from tests.support.faults import fed_site, request, visit
@@ -310,6 +310,44 @@ def test_stale_site_is_named_and_casts_doubt_on_the_band_until_it_returns(open_p
         site.signal(signal.SIGCONT)
         expect(page.locator("#site-count")).to_have_text("2 connected")
         expect(page.locator("#doubt")).to_be_hidden()
+
+
+def test_quotas_are_listed_with_the_most_used_first(open_page, processes):
+    coordinator = processes.coordinator()
+    page = open_page(coordinator.http)
+    expect(page.locator("#link")).to_have_text("Live")
+    expect(page.locator("#quotas")).to_be_hidden()
+    with Site(coordinator.address) as site:
+        api = site.quota("api", 1000, timeout=60)
+        for number in range(1, MAX_LISTED_QUOTAS + 1):
+            assert api.labels(tenant=number).take(100 * number)
+        assert not api.labels(tenant=MAX_LISTED_QUOTAS).take()
+        assert site.quota(HOSTILE_NAMES[0], 2**63 - 1, window="1mo", timeout=60).take(2**61)
+    rows = page.locator("#quota-list li")
+    expect(rows.locator(".amount")).to_have_text(
+        ["2,310,000T of 9,220,000T", *(f"{used:,} of 1,000" for used in range(1000, 100, -100))]
+    )
+    expect(rows.first.locator(".name")).to_have_text(HOSTILE_NAMES[0])
+    expect(page.locator("#quota-scope")).to_have_text("the 10 most used")
+    expect(page.locator("#quota-list .spent")).to_have_text("api tenant=101,000 of 1,0001 refused")
+    assert page.evaluate(LOWEST_CONTRAST) >= 4.5
+    phone = open_page(coordinator.http, phone=True)
+    expect(phone.locator("#quota-list li")).to_have_count(MAX_LISTED_QUOTAS)
+    assert_fits_its_screen(phone)
+
+
+@pytest.mark.slow
+def test_page_of_a_cluster_says_that_the_database_is_away(open_page, processes, postgres):
+    url = postgres.new_database()
+    coordinator = processes.coordinator(f"--database={url}", "--shards=2")
+    visit(coordinator.address, {"events": 7})
+    page = open_page(coordinator.http)
+    expect(page.locator("#estimate")).to_have_text("7")
+    postgres.run(url, "ALTER SCHEMA tallywire RENAME TO away")
+    expect(page.get_by_role("alert")).to_contain_text("cannot answer: it cannot reach the database")
+    postgres.run(url, "ALTER SCHEMA away RENAME TO tallywire")
+    expect(page.get_by_role("alert")).to_be_hidden()
+    expect(page.locator("#counter-list .amount")).to_have_text("7")
 
 
 def test_lost_site_is_counted(open_page, processes):
