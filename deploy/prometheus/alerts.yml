@@ -8,7 +8,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: The coordinator cannot be scraped. Sites keep counting, and catch up when it returns.
+          summary: A coordinator cannot be scraped. Sites keep counting, and catch up when it returns or another takes its place.
 
       - alert: TallywireStoreUnhealthy
         expr: tallywire_store_healthy == 0
@@ -16,7 +16,30 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check that its volume has room.
+          summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check its database, or that its volume has room.
+
+      - alert: TallywireShardsUnowned
+        expr: >-
+          max without (instance, pod) (tallywire_shards)
+          - sum without (instance, pod) (tallywire_shards_owned) > 0
+        # A failover takes a few seconds.
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Shards without an owner that can be scraped: {{ $value }}. Their series cannot be read, and their quotas grant nothing. See tallywire status, and check the database."
+
+      - alert: TallywireQuotasNotGuaranteed
+        # Sites tell of an outage's decisions as they reconnect, which may be before the first
+        # scrape of a new coordinator. increase() does not see those.
+        expr: >-
+          increase(tallywire_quota_unguaranteed_decisions_total[30m]) > 0
+          or (tallywire_quota_unguaranteed_decisions_total > 0
+              unless last_over_time(tallywire_quota_unguaranteed_decisions_total[1h] offset 30m))
+        labels:
+          severity: warning
+        annotations:
+          summary: Sites decided requests to quotas without a guarantee, so a limit may have been passed, or requests refused early. tallywire quotas shows which, until their windows end.
 
       - alert: TallywireCountersUnbounded
         expr: tallywire_unbounded_counters > 0
@@ -28,7 +51,8 @@ groups:
           summary: "Counters that can only be read as at least their value: {{ $value }}. Bring the missing sites back, or accept the loss with tallywire write-off."
 
       - alert: TallywireSitesStale
-        expr: tallywire_sites{state="stale"} > 0
+        # In a cluster, every owner of a shard has every site.
+        expr: max without (instance, pod) (tallywire_sites{state="stale"}) > 0
         for: 2m
         labels:
           severity: warning
@@ -36,8 +60,13 @@ groups:
           summary: "Stale sites: {{ $value }}. Their new events are missing from the totals; the live page names them."
 
       - alert: TallywireSitesLost
-        # A site that never returns stays lost, so only a rise is news.
-        expr: tallywire_sites{state="lost"} - min_over_time(tallywire_sites{state="lost"}[30m]) > 0
+        # A site that never returns stays lost, so only a rise is news. A coordinator that owns no
+        # shard knows of no site, so its takeover must not look like one.
+        expr: >-
+          max without (instance, pod) (tallywire_sites{state="lost"})
+          - min_over_time((max without (instance, pod) (
+              tallywire_sites{state="lost"} unless ignoring (state) tallywire_shards_owned == 0
+            ))[30m:30s]) > 0
         labels:
           severity: warning
         annotations:

@@ -18,7 +18,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: tallywire-coordinator, instance: "coordinator:7421"}
             exp_annotations: &down
-              summary: The coordinator cannot be scraped. Sites keep counting, and catch up when it returns.
+              summary: A coordinator cannot be scraped. Sites keep counting, and catch up when it returns or another takes its place.
       - {alertname: TallywireCoordinatorDown, eval_time: 7m}
 
   - name: a coordinator that is no longer a target is reported
@@ -138,7 +138,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: a}
             exp_annotations:
-              summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check that its volume has room.
+              summary: The coordinator cannot save its state, so no site can join or leave. Its log says why; check its database, or that its volume has room.
       - {alertname: TallywireStoreUnhealthy, eval_time: 7m}
 
   - name: unbounded counters are reported until a write-off, and not for a site that soon returns
@@ -197,3 +197,65 @@ tests:
             exp_annotations:
               summary: "Series left out of the metrics: 4. They are counted, but sums in Prometheus miss them. Use fewer label values, or raise --max-metric-series."
       - {alertname: TallywireSeriesLeftOut, eval_time: 10m}
+
+  - name: shards that stay without an owner are reported, and a failover or a standby is not
+    interval: 1m
+    input_series:
+      - {series: 'tallywire_shards{instance="a"}', values: 4 4 stale}
+      - {series: 'tallywire_shards_owned{instance="a"}', values: 2 2 stale}
+      - {series: 'tallywire_shards{instance="b"}', values: 4x8}
+      - {series: 'tallywire_shards_owned{instance="b"}', values: 2 2 2 4 4 1 1 1 4}
+      - {series: 'tallywire_shards{instance="c"}', values: 4x8}
+      - {series: 'tallywire_shards_owned{instance="c"}', values: 0x8}
+    alert_rule_test:
+      - {alertname: TallywireShardsUnowned, eval_time: 1m}
+      - {alertname: TallywireShardsUnowned, eval_time: 2m}
+      - {alertname: TallywireShardsUnowned, eval_time: 4m}
+      - alertname: TallywireShardsUnowned
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Shards without an owner that can be scraped: 3. Their series cannot be read, and their quotas grant nothing. See tallywire status, and check the database."
+      - {alertname: TallywireShardsUnowned, eval_time: 8m}
+
+  - name: decisions without a guarantee are reported for half an hour, also from a first scrape
+    interval: 1m
+    input_series:
+      - series: tallywire_quota_unguaranteed_decisions_total{instance="a"}
+        values: 0x39 6x90
+      - series: tallywire_quota_unguaranteed_decisions_total{instance="b"}
+        values: _x80 2x49
+    alert_rule_test:
+      - {alertname: TallywireQuotasNotGuaranteed, eval_time: 39m}
+      - alertname: TallywireQuotasNotGuaranteed
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: &unguaranteed
+              summary: Sites decided requests to quotas without a guarantee, so a limit may have been passed, or requests refused early. tallywire quotas shows which, until their windows end.
+      - {alertname: TallywireQuotasNotGuaranteed, eval_time: 71m}
+      - alertname: TallywireQuotasNotGuaranteed
+        eval_time: 81m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: *unguaranteed
+      - {alertname: TallywireQuotasNotGuaranteed, eval_time: 115m}
+
+  - name: a cluster reports a stale site once, and no old loss again after a takeover
+    interval: 1m
+    input_series:
+      - {series: 'tallywire_sites{instance="a", state="stale"}', values: 1x9}
+      - {series: 'tallywire_sites{instance="b", state="stale"}', values: 1x9}
+      - {series: 'tallywire_sites{instance="a", state="lost"}', values: 5x3 0x5}
+      - {series: 'tallywire_shards_owned{instance="a"}', values: 1x3 0x5}
+      - {series: 'tallywire_sites{instance="b", state="lost"}', values: 0x4 5x4}
+      - {series: 'tallywire_shards_owned{instance="b"}', values: 0x4 1x4}
+    alert_rule_test:
+      - alertname: TallywireSitesStale
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, state: stale}
+            exp_annotations:
+              summary: "Stale sites: 1. Their new events are missing from the totals; the live page names them."
+      - {alertname: TallywireSitesLost, eval_time: 7m}
