@@ -75,6 +75,7 @@ class LeaseKeeper:
         self._renew_at = -math.inf
         self._takes: dict[int, int] = {}
         self._releases: dict[int, int] = {}
+        self._first_tries: dict[int, tuple[int, float]] = {}  # The epoch to take, and since when.
         self._free_since: dict[int, float] = {}
 
     def beat(self, now: float) -> Beat:
@@ -83,6 +84,9 @@ class LeaseKeeper:
         writes = takes or self._releases or leaves or now >= self._renew_at
         renews = {shard: each.epoch for shard, each in self.held.items()} if writes else None
         beat = Beat(renews, takes, dict(self._releases), leaves)
+        for shard, epoch in takes.items():
+            if shard not in self._first_tries or self._first_tries[shard][0] != epoch:
+                self._first_tries[shard] = (epoch, now)
         self._out, self.due_at = (beat, now), math.inf
         return beat
 
@@ -102,8 +106,10 @@ class LeaseKeeper:
             elif shard in (beat.renews or ()):
                 holding.until = until
         for shard, epoch in beat.takes.items():
-            if roll.leases[shard] == (self.me, epoch + 1) and now < until:
-                self.held[shard] = Holding(epoch + 1, until, now)
+            # It may have been taken by an earlier call, which failed here and arrived late.
+            ends = until - (sent_at - self._first_tries[shard][1])
+            if roll.leases[shard] == (self.me, epoch + 1) and now < ends:
+                self.held[shard] = Holding(epoch + 1, ends, now)
                 self.takeovers += 1
                 changes.gained.append(shard)
         changes.to_hand_over = self._plan(now)
