@@ -1,0 +1,1 @@
+"""Several coordinators on one database, and their sites, under simulated faults."""
