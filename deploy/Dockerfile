@@ -7,8 +7,8 @@ FROM ${BASE_IMAGE} AS build
 WORKDIR /source
 # The dependencies come first, so that a change to the code does not fetch them again.
 COPY pyproject.toml ./
-RUN python3 -c "import tomllib; \
-print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > /tmp/needs \
+RUN python3 -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], *p['optional-dependencies']['postgres'], sep='\n')" > /tmp/needs \
     && python3 -m venv --without-pip /opt/tallywire \
     && python3 -m pip --python /opt/tallywire/bin/python install --no-cache-dir -r /tmp/needs
 COPY . ./

@@ -7,7 +7,7 @@ from tests.support.processes import ROOT
 FOLDER = ROOT / "deploy/kubernetes"
 WRITTEN = {
     (resource := yaml.safe_load(path.read_text()))["kind"]: resource
-    for path in FOLDER.glob("*/*.yaml")
+    for path in [*FOLDER.glob("base/*.yaml"), *FOLDER.glob("sidecar/*.yaml")]
     if path.name != "kustomization.yaml"
 }
 COORDINATOR = WRITTEN["StatefulSet"]["spec"]["template"]

@@ -1,5 +1,6 @@
-"""The manifests against the Kubernetes schemas. No cluster is involved."""
+"""The manifests against the Kubernetes schemas. No Kubernetes cluster is involved."""
 
+import base64
 import importlib
 import shutil
 import subprocess
@@ -9,8 +10,11 @@ import pytest
 import yaml
 
 from tallywire.cli import COMMANDS
+from tests.deploy.kubelet import Container
 from tests.deploy.manifests import APPLICATION, COORDINATOR, FOLDER, WRITTEN
 from tests.deploy.tools import tool
+from tests.support.postgres import Postgres
+from tests.support.processes import COMMAND, Coordinator, eventually, free_address
 
 # The first release in which native sidecars are on by default, and a recent one.
 VERSIONS = ("1.29", "1.36")
@@ -51,8 +55,64 @@ def kustomize(folder):
     return subprocess.run([tool("kubectl"), "kustomize", folder], capture_output=True, text=True)
 
 
+def copy_without_secrets(folder):
+    secrets = shutil.ignore_patterns("*token", "*.env")
+    shutil.copytree(FOLDER, folder, dirs_exist_ok=True, ignore=secrets)
+
+
+def build_overlay(folder, url):
+    copy_without_secrets(folder)
+    for name in ("token", "read-token"):
+        (folder / "base" / name).write_text(f"my-{name}\n")
+    assert "database.env" in kustomize(folder / "postgres").stderr
+    (folder / "postgres/database.env").write_text(f"TALLYWIRE_DATABASE={url}\n")
+    done = kustomize(folder / "postgres")
+    assert done.returncode == 0, done.stderr
+    return list(yaml.safe_load_all(done.stdout))
+
+
+def test_overlay_for_postgres_builds_three_coordinators_without_volumes(tmp_path):
+    built = build_overlay(tmp_path, "postgresql://db/tallywire")
+    for resource in built:
+        for version in VERSIONS:
+            validate(resource, version)
+    (spec,) = [each["spec"] for each in built if each["kind"] == "StatefulSet"]
+    (container,) = spec["template"]["spec"]["containers"]
+    assert (spec["replicas"], spec.get("volumeClaimTemplates")) == (3, None)
+    assert [mount["name"] for mount in container["volumeMounts"]] == ["tokens"]
+    policy = next(each["spec"] for each in built if each["metadata"]["name"] == "tallywire-cluster")
+    peers = [{"podSelector": spec["selector"]}]
+    assert policy["ingress"][0]["from"] == policy["egress"][0]["to"] == peers
+
+
+@pytest.mark.slow
+def test_pod_of_the_overlay_is_alive_but_not_ready_without_its_database(
+    processes, request, tmp_path
+):
+    request.addfinalizer((database := Postgres()).close)
+    built = build_overlay(tmp_path, database.new_database())
+    (pod,) = [each["spec"]["template"] for each in built if each["kind"] == "StatefulSet"]
+    (spec,) = pod["spec"]["containers"]
+    secret_name = spec["envFrom"][0]["secretRef"]["name"]
+    (secret,) = [each["data"] for each in built if each["metadata"]["name"] == secret_name]
+    env = {name: base64.b64decode(text).decode() for name, text in secret.items()}
+    env |= {"TALLYWIRE_LISTEN": (address := free_address()), "TALLYWIRE_HTTP": "127.0.0.1:0"}
+    words = [
+        word.replace("$(POD_IP):7420", address).replace("/run/tallywire", f"{tmp_path}/base")
+        for word in spec["args"]
+    ]
+    process = processes.start([*COMMAND, *words], env=env, kind=Coordinator)
+    ports = [int(each.rpartition(":")[2]) for each in (address, process.http)]
+    container = Container(spec, dict(zip((7420, 7421), ports, strict=True)))
+    eventually(lambda: container.failing_probes() == [])
+    database.stop()
+    eventually(lambda: container.failing_probes() == ["readinessProbe"])
+    database.start()
+    eventually(lambda: container.failing_probes() == [])
+
+
 def test_kustomize_needs_tokens_and_then_builds_valid_resources(tmp_path):
-    shutil.copytree(FOLDER, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*token"))
+    copy_without_secrets(tmp_path)
     refused = kustomize(tmp_path / "sidecar")
     assert refused.returncode != 0
     assert "token" in refused.stderr

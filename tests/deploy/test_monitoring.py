@@ -28,10 +28,11 @@ def promtool(*arguments):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_promtool_accepts_both_configurations():
+def test_promtool_accepts_every_configuration():
     promtool("check", "config", CONFIGURATION)
-    # The files that this one names exist only in its container.
-    promtool("check", "config", "--syntax-only", ROOT / "deploy/secure/prometheus.yml")
+    # The files that these name exist only in their containers.
+    for folder in ("secure", "postgres"):
+        promtool("check", "config", "--syntax-only", ROOT / "deploy" / folder / "prometheus.yml")
 
 
 def test_every_alert_fires_and_clears_as_its_cases_say():
@@ -65,6 +66,7 @@ def test_dashboard_and_alerts_find_their_series_in_a_real_prometheus(processes, 
         return series and all(math.isfinite(number) for _, number in series)
 
     with Site(coordinator.address) as windowed:
+        assert windowed.quota("api", 10, timeout=60).take()
         for text in QUERIES:
             eventually(lambda text=text: gives_numbers(text), what=text)
     variable = DASHBOARD["templating"]["list"][1]["query"]

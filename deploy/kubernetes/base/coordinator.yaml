@@ -5,7 +5,7 @@ metadata:
   labels:
     app.kubernetes.io/name: tallywire
 spec:
-  # Never more: each coordinator would count only the sites that happened to reach it.
+  # Never more without a database: each would count only the sites that happened to reach it.
   replicas: 1
   serviceName: tallywire
   selector:

@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shlex
+import socket
 import subprocess
 
 import yaml
@@ -40,6 +41,7 @@ def wait_for_log(container, text):
 class Project:
     def __init__(self, engine, folder, command, variables):
         self.folder = folder
+        self.coordinators = ["coordinator"]  # The services to read from.
         self._engine = engine
         self._command = shlex.split(command)
         name = f"tallywire-test-{secrets.token_hex(4)}"
@@ -87,8 +89,17 @@ class Project:
     def prometheus(self):
         return f"http://{self.address('prometheus', '9090/tcp')}"
 
+    def addresses(self):
+        return ",".join(self.address(service, "7420/tcp") for service in self.coordinators)
+
+    def send_statsd(self, packet):
+        wait_for_log(self.container("site"), "is counting")
+        host, port = self.address("site", "8125/udp").split(":")
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.sendto(packet, (host, int(port)))
+
     def get(self, *flags):
-        return tallywire("get", "--coordinator", self.address("coordinator", "7420/tcp"), *flags)
+        return tallywire("get", "--coordinator", self.addresses(), *flags)
 
     def wait_for_reading(self, *flags, **expected):
         """Repeats `get --exact` until its reading has these fields."""

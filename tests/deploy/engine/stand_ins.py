@@ -1,4 +1,4 @@
-"""Stand-ins for the public Python and Prometheus images, built without an image registry.
+"""Stand-ins for the public Python, Prometheus and PostgreSQL images, built without a registry.
 
 Each is tagged with a digest of its recipe, so one that is there already is used again.
 """
@@ -37,10 +37,35 @@ ENTRYPOINT ["prometheus"]
 CMD ["--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/prometheus"]
 """
 
+# Only what the server links to: apt would add a compiler's libraries, a mail agent and more.
+POSTGRES_PACKAGES = (
+    "postgresql-15 postgresql-client-15 libpq5 libicu72 libxml2 libldap-2.5-0 libsasl2-2"
+)
+POSTGRES_IMAGE = """
+FROM {debian}
+COPY . /recipe
+RUN for each in /recipe/*.deb; do dpkg-deb --fsys-tarfile $each | tar -xhC /; done \\
+    && useradd postgres && install -d -o postgres /var/lib/postgresql/data /run/postgresql
+USER postgres
+ENV PATH=/usr/lib/postgresql/15/bin:$PATH PGDATA=/var/lib/postgresql/data
+STOPSIGNAL SIGINT
+CMD ["bash", "-e", "/recipe/start"]
+"""
+# As in the public image, the database has the name of its user.
+POSTGRES_START = """
+if [ ! -e $PGDATA/PG_VERSION ]; then
+  initdb -U $POSTGRES_USER -E UTF8 --no-sync --pwfile=<(echo "$POSTGRES_PASSWORD")
+  echo "host all all all scram-sha-256" >> $PGDATA/pg_hba.conf
+  echo "CREATE DATABASE $POSTGRES_USER" | postgres --single postgres
+fi
+exec postgres -h '*'
+"""
+
 
 def python_image(engine):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needs = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
+    needs += project["project"]["optional-dependencies"]["postgres"]
     dockerfile = PYTHON_IMAGE.format(debian=_debian_image(engine))
 
     def build(tag, scratch):
@@ -59,6 +84,20 @@ def prometheus_image(engine):
         dockerfile,
         lambda tag, scratch: _build(engine, tag, dockerfile, scratch),
     )
+
+
+def postgres_image(engine):
+    dockerfile = POSTGRES_IMAGE.format(debian=_debian_image(engine))
+
+    def build(tag, scratch):
+        if f"VERSION_CODENAME={SUITE}" not in Path("/etc/os-release").read_text():
+            pytest.skip(f"needs Debian {SUITE}, or POSTGRES_IMAGE")
+        _fetch("apt-get", "download", *POSTGRES_PACKAGES.split(), cwd=scratch)
+        (scratch / "start").write_text(POSTGRES_START)
+        scratch.chmod(0o755)
+        _build(engine, tag, dockerfile, scratch)
+
+    return _image(engine, "postgres", [dockerfile, POSTGRES_PACKAGES, POSTGRES_START], build)
 
 
 def _debian_image(engine):
@@ -90,10 +129,10 @@ def _build(engine, tag, dockerfile, folder):
     engine.images.build(path=str(folder), tag=tag, forcerm=True, network_mode="none")
 
 
-def _fetch(*command):
+def _fetch(*command, cwd=None):
     """Runs a command that downloads packages, and so may fail for a passing reason."""
     for _ in range(FETCH_ATTEMPTS):
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run(command, capture_output=True, text=True, cwd=cwd)
         if done.returncode == 0:
             return
     raise AssertionError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")

@@ -1,20 +1,12 @@
 """deploy/secure/compose.yaml, by the steps of docs/deployment.md."""
 
-import socket
 import ssl
 
 import pytest
 
-from tests.deploy.engine.project import health, run, wait, wait_for_log
+from tests.deploy.engine.project import health, run, wait
 from tests.deploy.prometheus_api import value
 from tests.support.faults import fed_site, request
-
-
-def send_statsd(cluster, packet):
-    wait_for_log(cluster.container("site"), "is counting")
-    host, port = cluster.address("site", "8125/udp").split(":")
-    with socket.socket(type=socket.SOCK_DGRAM) as sender:
-        sender.sendto(packet, (host, int(port)))
 
 
 @pytest.mark.parametrize("tool", ["installed", "v2"])
@@ -26,7 +18,7 @@ def test_secured_cluster_answers_only_those_with_a_token(project, processes, too
     assert cluster.published_hosts() == ["127.0.0.1"] * 4
 
     authority, reader = f"--tls-ca={secrets}/ca.pem", f"--token-file={secrets}/read-token"
-    send_statsd(cluster, b"events:41|c")
+    cluster.send_statsd(b"events:41|c")
     cluster.wait_for_reading(authority, reader, estimate=41, exact=True)
     assert "token" in cluster.get(authority).stderr
     assert cluster.get(reader).returncode == 1
@@ -52,7 +44,7 @@ def test_secured_cluster_answers_only_those_with_a_token(project, processes, too
     assert sorted(cluster.published_hosts()) == ["127.0.0.1"] * 2 + ["127.0.0.2"] * 2
     address = cluster.address("coordinator", "7420/tcp")
     outsider = fed_site(processes, address, authority, f"--token-file={secrets}/token", events=9)
-    send_statsd(cluster, b"events:1|c")
+    cluster.send_statsd(b"events:1|c")
     cluster.wait_for_reading(authority, reader, estimate=41 + 9 + 1, exact=True, sites=2)
     assert outsider.finish() == 0
     page = f"https://{cluster.address('coordinator', '7421/tcp')}"
