@@ -4,16 +4,15 @@ from coordinator.core.counter import GlobalCounter
 from tests.faultsim.host import Host
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_settings
+from tests.faultsim.quotas.faults import QuotaFaults
 from tests.faultsim.series.faults import SeriesFaults
-from tests.faultsim.world import World
-
-MAX_HOSTS = 6
+from tests.faultsim.world import MAX_HOSTS, World
 
 
 class Faults:
     def __init__(self, world: World) -> None:
         self._world, self._rng, self._clock = world, world.rng, world.clock
-        self._kinds = (self, SeriesFaults(world))
+        self._kinds = (self, SeriesFaults(world), QuotaFaults(world))
 
     def strike(self) -> None:
         weights = self._world.plan.weights
@@ -21,6 +20,7 @@ class Faults:
         host = self._rng.choice(self._world.hosts)
         self._world.log(name, host.core and host.core.live.id)
         next(getattr(kind, name) for kind in self._kinds if hasattr(kind, name))(host)
+        self._world.watch_callers()
 
     def count(self, host: Host) -> None:
         rng = self._rng

@@ -12,6 +12,7 @@ from tallywire.series import is_plain
 from tests.faultsim.ledger import require
 from tests.faultsim.link_driver import LinkDriver
 from tests.faultsim.plan import SKEW_SECONDS
+from tests.faultsim.quotas.caller import Caller
 from tests.faultsim.witness import Witness
 
 
@@ -63,6 +64,7 @@ class Host:
         settings.linger_seconds = world.plan.linger_seconds
         core = self.core = SiteCore(own, settings, Chance(world.rng, self.fresh_coins), leftovers)
         core.live.max_closed = world.plan.max_closed
+        self.caller = Caller(self)
         self.witnesses = {core.live: Witness(world, own, has_ended=False)}
         for link, snapshot in zip(core.handover.queue, leftovers, strict=True):
             self.witnesses[link.incarnation] = Witness(world, snapshot, has_ended=True)
@@ -96,7 +98,7 @@ class Host:
     def tell_time(self):
         clock, live = self.world.true_time + self.clock_error, self.core.live
         open_counters = len(live.counters)
-        live.advance(clock)
+        self.core.advance(clock)
         self.witness.series.on_clock(clock)
         if len(live.counters) < open_counters:
             self.witness.series.check(live)
@@ -114,10 +116,13 @@ class Host:
 
     def leave(self, patience_seconds):
         self.core.leave(self.world.clock.now, patience_seconds)
+        self.caller.look()
         for driver in self.drivers:
             driver.wake()
 
     def crash(self):
+        if self.core:
+            self.caller.on_exit()
         for driver in self.drivers:
             driver.stop()
         self.core, self.drivers = None, []

@@ -64,6 +64,8 @@ class LinkDriver:
         witness = link and self._host.witnesses[link.incarnation]
         if witness:
             witness.after_step(link, input, effects)
+        if link is self._host.core.link:
+            self._host.caller.after_step(input, effects)
         if effects.hang_up and self.connection is not None:
             self.connection.up.send(None)
             self.connection = None

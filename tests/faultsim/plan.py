@@ -1,7 +1,7 @@
 """What a seed decides before its run begins."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from coordinator.core.limits import Limits
 from tallywire.protocols.registry import PROTOCOLS
@@ -36,6 +36,10 @@ SERIES_FAULTS = {
     "step_site_clock": 4,
     "step_coordinator_clock": 2,
 }
+QUOTA_ROUTINE = {"count": 5, "read": 1, "take": 40, "take_all": 12, "settle": 15, "rush": 10}
+QUOTA_FAULTS = {"change_limit": 5, "fork": 2, "step_site_clock": 3, "step_coordinator_clock": 2}
+# Seeds come in blocks of this many, and every other block has quotas.
+BLOCK = 500
 SKEW_SECONDS = 1.0  # Of a site's clock that is as good as right.
 
 # Names and windows. Some share a name with each other, or with a plain counter.
@@ -57,6 +61,8 @@ class Plan:
     latency_seconds: float
     weights: dict[str, int]
     actions: int
+    quotas: tuple[tuple[str, int], ...] = ()  # The key and the usual limit of each.
+    max_allowances: int = 100  # At one site.
 
 
 def draw_settings(rng: random.Random) -> Settings:
@@ -72,7 +78,26 @@ def draw_series(rng: random.Random) -> tuple[str, ...]:
     return tuple(series_key(*f, each) for f in families for each in labels if each or f[1])
 
 
-def draw_plan(rng: random.Random) -> Plan:
+def draw_plan(rng: random.Random, seed: int) -> Plan:
+    plan = _draw_counting(rng)
+    return _add_quotas(rng, plan) if seed // BLOCK % 2 else plan
+
+
+def _add_quotas(rng: random.Random, plan: Plan) -> Plan:
+    keys = [series_key(name, rng.choice(("", "", "5s", "20s")), {}) for name in "pqr"]
+    faults = {name: weight for name, weight in QUOTA_FAULTS.items() if rng.random() < 0.5}
+    if plan.store != "memory" and "wipe_coordinator" in plan.weights:
+        faults.pop("step_coordinator_clock", None)
+    return replace(
+        plan,
+        quotas=tuple((key, rng.choice((5, 60, 1_000, 10**5))) for key in keys[rng.randint(0, 2) :]),
+        max_allowances=rng.choice((2, 100, 100)),
+        latency_seconds=rng.choice((0.002, 0.05, plan.latency_seconds)),
+        weights=plan.weights | QUOTA_ROUTINE | faults,
+    )
+
+
+def _draw_counting(rng: random.Random) -> Plan:
     hosts = rng.randint(1, 4)
     weights = ROUTINE | {name: weight for name, weight in FAULTS.items() if rng.random() < 0.6}
     series = draw_series(rng) if rng.random() < 0.5 else ()

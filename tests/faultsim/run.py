@@ -8,6 +8,7 @@ from tallywire.reading import Reading
 from tests.faultsim.audit import audit_sites
 from tests.faultsim.faults import Faults
 from tests.faultsim.ledger import require
+from tests.faultsim.quotas.trials import spend_a_quota
 from tests.faultsim.series.trials import SeriesTrials
 from tests.faultsim.trials import Trials
 from tests.faultsim.world import MAX_HEALING_SECONDS, World
@@ -32,6 +33,7 @@ def run_seed(seed: int, trace: Callable[..., None] | None = None) -> collections
         totals = _write_off(world)
         series.check_exact()
         series.run_one()
+        spend_a_quota(world)
         Trials(world, totals).run_one()
         world.heal()
         _dismiss_sites(world)

@@ -75,7 +75,7 @@ class Server:
         self.world.complete(self.store.close())
 
     def set_limits(self, limits):
-        self.state.limits = self.state.series.limits = limits
+        self.state.limits = self.state.series.limits = self.state.quotas._limits = limits
 
     def ask(self, request, on_answer):
         self.requests[request] = on_answer

@@ -7,6 +7,7 @@ from coordinator.core.stream import Stream
 from tallywire import messages as m
 from tests.faultsim.ledger import Entry, require
 from tests.faultsim.network import Frame, PartialFrame
+from tests.faultsim.quotas.session import QuotaSession
 from tests.faultsim.series.session import SeriesSession
 
 EXACT_TOTALS = (m.OpeningCount, m.ExactCount, m.ReportTotal, m.Checkpoint, m.FinalCount)
@@ -18,6 +19,7 @@ class Session:
         self.stream = Stream()
         self._server, self._world, self._ledger = server, server.world, server.ledger
         self._series = SeriesSession(server.world, self.stream, life)
+        self._quotas = QuotaSession(server.world, self.stream, life)
         self.paused = False
         self._unread = deque()
         self._frame = None  # The one that is being handled.
@@ -58,6 +60,7 @@ class Session:
             self._on_total(message)
         is_whole = message is frame.messages[-1] and self.has_whole_frame
         self._series.on_handled(message, frame, is_whole)
+        self._quotas.on_handled(message)
         for name, entry in self._entries.values():
             total = frame.counted.get(name, 0)
             entry.at_most = max(entry.at_most, total)
@@ -90,6 +93,7 @@ class Session:
         while self._unread and self._is_open and not self.paused:
             self._frame = self._unread.popleft()
             self._world.log("coordinator from", self.life.incarnation, self._frame.messages)
+            self._quotas.on_received(self._frame.messages)
             self._server.step(steps.Received(self.stream, self._frame.messages))
 
     def _on_open(self, message):
@@ -118,6 +122,7 @@ class Session:
     def _on_sent(self, message):
         self._world.seen[type(message).__name__] += 1
         self._series.on_sent(message)
+        self._quotas.on_sent(message)
         if isinstance(message, m.Welcome):
             # A state folder may be older than what its process was last told.
             brings = () if self.stream.hello.handover else self._brings

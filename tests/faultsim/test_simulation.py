@@ -8,10 +8,11 @@ from click.testing import CliRunner
 from coordinator.core.counter_table import CounterTable
 from tallywire.protocols.registry import PROTOCOLS
 from tests.faultsim.__main__ import main
+from tests.faultsim.plan import BLOCK
 from tests.faultsim.run import run_seed
 from tests.support.processes import ROOT
 
-SEEDS = 500
+SEEDS = BLOCK + 200
 
 # A change that makes one of these unreachable would leave the simulation passing for less.
 SITUATIONS = {
@@ -51,6 +52,19 @@ SITUATIONS = {
     "void series",
     "window dropped by a site",
     "window that follows another",
+    "stored total",
+    "Recall",
+    "decision at once",
+    "evicted allowance",
+    "excess",
+    "fork",
+    "quota that cannot be decided",
+    "refund",
+    "refusal that was judged",
+    "request that timed out",
+    "trial: quota",
+    *(f"admitted by {each}" for each in ("the quota", "local", "allow")),
+    *(f"refused by {each}" for each in ("the quota", "local", "deny")),
     *(f"{c} {k}" for c in ("exact", "bounded", "unbounded") for k in ("sum", "top", "history")),
     *(f"trial: {name}" for name in ("deletion", "finality", "memory", "outage")),
     *(f"trial: {name}" for name in ("drain", "flush", "kill", "quiet", "silent_death")),
@@ -65,7 +79,8 @@ def test_no_fault_breaks_a_promise_on_any_protocol():
 
 def test_a_seed_gives_the_same_run_in_any_process():
     def trace(hash_seed):
-        command = [sys.executable, "-m", "tests.faultsim", "--seeds", "25", "--trace"]
+        seeds = ["--first", str(BLOCK - 15), "--seeds", "30"]
+        command = [sys.executable, "-m", "tests.faultsim", *seeds, "--trace"]
         environment = os.environ | {"PYTHONHASHSEED": hash_seed}
         return subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
 

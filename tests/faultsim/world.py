@@ -16,10 +16,12 @@ from tests.faultsim.host import Host
 from tests.faultsim.ledger import Ledger, Life, require
 from tests.faultsim.network import Connection
 from tests.faultsim.plan import draw_plan
+from tests.faultsim.quotas.ledger import QuotaLedger
 from tests.faultsim.series.ledger import SeriesLedger
 from tests.faultsim.server import Server
 from tests.faultsim.session import Session
 
+MAX_HOSTS = 6
 MAX_HEALING_SECONDS = 90
 EPOCH_SECONDS = 1_800_000_000  # The true time when a run begins.
 
@@ -27,10 +29,11 @@ EPOCH_SECONDS = 1_800_000_000  # The true time when a run begins.
 class World:
     def __init__(self, seed: int, trace: Callable[..., None] | None) -> None:
         self.rng = random.Random(seed)
-        self.plan = draw_plan(self.rng)
+        self.plan = draw_plan(self.rng, seed)
         self.clock = Clock()
         self.ledger = Ledger()
         self.series = SeriesLedger()
+        self.quotas = QuotaLedger()
         self.seen: collections.Counter[str] = collections.Counter()  # To show what was exercised.
         self.settings, self.limits = self.plan.settings, self.plan.limits
         self.disk_full_until = self.store_hangs_until = 0.0
@@ -42,7 +45,7 @@ class World:
         self.server: Server | None = None
         self._trace = trace
         self._lives: dict[str, Life] = {}
-        self._fake_folder: Disk | None = None
+        self.disk: Disk | None = None  # Where the store is a simulated one.
         self._real_folder: tempfile.TemporaryDirectory[str] | None = None
         self.log(self.plan)
         self.start_coordinator()
@@ -62,6 +65,11 @@ class World:
     @property
     def live(self) -> set[Life]:
         return {host.witness.life for host in self.hosts if host.core}
+
+    def watch_callers(self) -> None:
+        for host in self.hosts:
+            if host.core:
+                host.caller.watch()
 
     def set_clock(self, error: float) -> None:
         self.clock_error = error
@@ -118,6 +126,7 @@ class World:
             self.log("coordinator starts", self.settings)
             self.began_behind |= self._is_state_new and self.clock_error < 0
             self._is_state_new = False
+            self.quotas.began = min(self.quotas.began, self.clock.now)
             self.server = Server(self, self.settings, self.limits, self._open_store())
 
     def stop_coordinator(self, wipe: bool) -> None:
@@ -127,10 +136,11 @@ class World:
         if wipe or self.plan.store == "memory":
             self.ledger.forget()
             self.series.forget()
+            self.quotas.forget()
             self._is_state_new = True
             if self._real_folder:
                 self._real_folder.cleanup()
-            self._fake_folder = self._real_folder = None
+            self.disk = self._real_folder = None
 
     def _is_healed(self) -> bool:
         for host in self.hosts:
@@ -153,7 +163,7 @@ class World:
         if self.plan.store == "memory":
             return MemoryStore({"departed": 2 * sites, "lost": 2 * sites})
         if self.plan.store == "fake":
-            self._fake_folder = self._fake_folder or Disk()
-            return SimulatedStore(self._fake_folder, sites)
+            self.disk = self.disk or Disk()
+            return SimulatedStore(self.disk, sites)
         self._real_folder = self._real_folder or tempfile.TemporaryDirectory(prefix="faultsim-")
         return SqliteStore(self._real_folder.name, sites)

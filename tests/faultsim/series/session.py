@@ -50,7 +50,8 @@ class SeriesSession:
             if not hello.handover:
                 ledger.on_welcome(self._life, max(self._met_at, self._world.wall))
         elif isinstance(message, m.Stored):
-            self._acknowledge(self._unstored.popleft())
+            self._check_saved(totals := self._unstored.popleft())
+            self._acknowledge(totals)
         elif isinstance(message, m.Farewell):
             self._acknowledge(self._last_totals)
 
@@ -78,6 +79,19 @@ class SeriesSession:
             part.delivered = max(part.delivered, message.total)
             if isinstance(message, m.FinalCount) or getattr(message, "is_final", False):
                 self._last_totals[tally] = counted
+
+    def _check_saved(self, totals):
+        """Unless the window was deleted, or may be older than those that are kept."""
+        world = self._world
+        for tally, total in totals.items() if world.disk and not world.was_ahead else ():
+            series, (start, _) = tally.series, tally.span
+            kept_from = series.window.start_before(world.true_time, world.plan.limits.keep_windows)
+            if start > kept_from and not tally.is_excused:
+                window = world.disk.totals.windows.get((series.family, start), {})
+                parts = window.get(series.key.removeprefix(series.family), {}).items()
+                saved = [n for part, n in parts if part.split("\t")[0] == self._life.incarnation]
+                require(max(saved, default=0) >= total, "stored means saved", tally, saved)
+                world.seen["stored total"] += 1
 
     def _acknowledge(self, totals):
         for tally, total in totals.items():

@@ -1,0 +1,1 @@
+"""Quotas in the fault simulation."""
