@@ -190,6 +190,8 @@ class Link:
     def _on_message(self, stream: Stream, message: m.Message) -> None:
         if stream.welcome is not None and isinstance(message, m.CounterMessage):
             stream.prompted |= stream.conversation.receive(message, stream.said_goodbye)
+            if isinstance(message, m.Refused):
+                stream.on_refused()
         elif isinstance(message, m.Busy):
             extra = min(message.extra_ms / 1_000, MAX_EXTRA_SECONDS)
             stream.watchdog.busy_seconds = extra

@@ -102,6 +102,10 @@ class Stream:
         if not incarnation.refused:
             incarnation.flushed = max(incarnation.flushed, self._flushing)
 
+    def on_refused(self) -> None:
+        """The next receipt completes no flush, even if the counter is offered again by then."""
+        self._flushing = 0
+
     def on_flush(self, flush: m.Flush) -> None:
         if self.conversation.hand_in is None or not 0 < flush.generation <= m.MAX_TOTAL:
             raise unexpected(flush)
