@@ -288,10 +288,12 @@ def history_grows_for_ever(sound, table, family):
 
 @bug(PendingWrites, "hold", "stored means saved", seed=3)
 def stored_is_sent_before_the_windows_are_saved(sound, writes, stream, message):
-    if isinstance(message, m.Stored):
-        stream.send(message)
-    else:
-        sound(writes, stream, message)
+    return stream.send(message) if message == m.Stored() else sound(writes, stream, message)
+
+
+@bug(Stream, "on_refused", "a flush is true", seed=120)
+def a_flush_passes_over_a_refused_series_that_is_offered_again(sound, stream):
+    pass
 
 
 @bug(QuotaTalk, "_say", "a grant is saved before it is sent", seed=501)

@@ -107,7 +107,9 @@ class SeriesLedger:
             part.deletions = [each for each in part.deletions if each not in undone]
 
     def on_welcome(self, life: Life, wall: float) -> None:
-        self.watches.setdefault(life, Watch(wall)).lost_at = math.inf
+        watch = self.watches.setdefault(life, Watch(wall))
+        if watch.lost_at < math.inf:  # A read that is under way does not answer for it.
+            self.watches[life] = Watch(watch.since)
 
     def on_goodbye(self, life: Life) -> None:
         """It may come from a state folder that holds less than was sampled."""
