@@ -108,6 +108,7 @@ class Runtime:
             await self._store_call
             if store.fault:
                 break
+            self.stop()  # Time alone may have changed more meanwhile, as by closing a window.
         self._set_timer(math.inf)
         if failed.done():
             raise failed.result()
