@@ -75,6 +75,7 @@ class Host:
         else:
             world.truth.on_decision(request)
         self.announce()
+        return request
 
     def has_opened(self, key):
         """Whether the key's shard has told this process that it is on record."""

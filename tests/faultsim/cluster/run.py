@@ -16,6 +16,7 @@ def run_seed(seed, trace=None):
         Faults(world).strike(world.rng.choice((8, 14, 32)))
         _heal(world)
         _check_readings(world)
+        _ask_for_too_much(world)
         _close_sites(world)
         _check_database(world)
     except Exception as error:
@@ -84,6 +85,15 @@ def _check_readings(world):
         return not unread
 
     world.wait(is_done, "the totals end exact")
+
+
+def _ask_for_too_much(world):
+    """One more than is left, which fits if any grant has been forgotten."""
+    quota = world.quota
+    span = series_of(quota.key).span_at(world.wall)
+    if admitted := world.truth.admitted[quota.key, span and span[0]]:
+        request = world.rng.choice(world.hosts).take(quota, quota.limit - admitted + 1)
+        world.wait(lambda: request.decision is not None, "a request is decided")
 
 
 def _close_sites(world):

@@ -9,6 +9,7 @@ import pytest
 
 from coordinator.core.coordinator import CoordinatorCore
 from coordinator.core.leases import LeaseKeeper
+from site_agent.core.shard_owners import ShardOwners
 from tests.faultsim.cluster.database import Database
 from tests.faultsim.cluster.run import run_seed
 from tests.faultsim.run import SeedFailedError
@@ -82,6 +83,26 @@ def a_core_does_not_check_its_lease(patch):
     patch.setattr(CoordinatorCore, "step", step)
 
 
+def a_new_owner_forgets_the_grants(patch):
+    sound = Database.load
+
+    def load(database, shard):
+        records = sound(database, shard)
+        records.entries = {at: e for at, e in records.entries.items() if "q\t" not in at[1]}
+        return records
+
+    patch.setattr(Database, "load", load)
+
+
+def a_site_keeps_to_the_first_owner(patch):
+    sound = ShardOwners.learn
+    patch.setattr(
+        ShardOwners,
+        "learn",
+        lambda owners, *heard: not all(owners.addresses) and sound(owners, *heard),
+    )
+
+
 def extra_shards_are_kept(patch):
     patch.setattr("coordinator.core.leases.TENURE_SECONDS", math.inf)
 
@@ -91,6 +112,8 @@ BUGS = {
     a_lease_is_timed_from_the_answer: "no two cores answer for one shard",
     a_lease_allows_for_no_drift: "no two cores answer for one shard",
     a_core_does_not_check_its_lease: "no two cores answer for one shard",
+    a_new_owner_forgets_the_grants: "no quota is exceeded",
+    a_site_keeps_to_the_first_owner: "the sites find every shard",
     extra_shards_are_kept: "all shards are owned evenly",
 }
 

@@ -19,7 +19,7 @@ class Truth:
         self.totals = collections.Counter()
         self.lives = []
         self.has_vanished = False  # Whether a shard may wait for a site that will never return.
-        self._admitted = collections.Counter()
+        self.admitted = collections.Counter()
         self._seen = seen
 
     def new_life(self):
@@ -49,5 +49,5 @@ class Truth:
         if request.decision:
             allowance, terms, amount = request.steps[0]
             place = (terms.key, allowance.span and allowance.span.start)
-            self._admitted[place] += amount
-            require(self._admitted[place] <= terms.limit, "no quota is exceeded", place)
+            self.admitted[place] += amount
+            require(self.admitted[place] <= terms.limit, "no quota is exceeded", place)
