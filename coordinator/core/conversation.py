@@ -36,6 +36,7 @@ class Conversation:
             m.Open: self._on_open,
             m.ReceiptRequest: self._on_receipt_request,
             m.Checkpoint: self._on_checkpoint,
+            m.ReportCount: self._on_report_count,
             m.Start: self._series.on_start,
             m.Claim: streams.quotas.on_claim,
             m.Progress: self._on_progress,
@@ -168,6 +169,14 @@ class Conversation:
     def _on_checkpoint(self, stream: Stream, site: KnownSite, message: m.Checkpoint) -> None:
         self._route(stream, site, message)
         if (route := stream.routes.get(message.counter_id)) and route[0].may_need_settling:
+            self._counters.settle_when_quiet(route[0])
+
+    def _on_report_count(self, stream: Stream, site: KnownSite, message: m.ReportCount) -> None:
+        self._route(stream, site, message)
+        # One that is rounded up may come after the site's last checkpoint.
+        hello, route = stream.hello, stream.routes.get(message.counter_id)
+        is_rounded = route and route[1].unit_exponent
+        if route and is_rounded and m.CHECKPOINTS in hello.features and not hello.lab_address:
             self._counters.settle_when_quiet(route[0])
 
     def _on_moving(self, stream: Stream, site: KnownSite, message: m.Message) -> None:

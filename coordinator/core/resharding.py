@@ -30,7 +30,7 @@ _HISTORIES: tuple[History, ...] = ("partial", "new", "whole", "written_off")
 _SITE_STATES: tuple[SiteState, ...] = ("active", "lost", "departed")
 # Entries whose key begins with a quota's, and those that every shard gets.
 _QUOTA_KINDS = {"quota", "escrow"}
-_SHARED_KINDS = {"times", "family", "gap", "write-off", "quotas"}
+_SHARED_KINDS = {"times", "family", "gap", "write-off", "quotas", "dropped"}
 
 
 def merge(dumps: Sequence[Dump], wall: float) -> Dump:
@@ -228,7 +228,7 @@ def _other_entries(shards: Sequence[Records]) -> Entries:
             entries[place] = value
         elif kind == "family":
             entries[place] = [sorted({*old[0], *value[0]}), max(old[1], value[1])]
-        elif kind == "quotas":
+        elif kind in ("quotas", "dropped"):
             entries[place] = max(old, value)
         elif kind not in _SHARED_KINDS:
             raise TallywireError(f"the state has entries of the kind {kind!r}; upgrade Tallywire")

@@ -40,6 +40,8 @@ class SeriesTable:
         self.window_counters = 0
         self.dropped_events = 0  # Those that came for a window that is no longer kept.
         self.closed_events = 0  # Those of the windows that have left memory.
+        # By window id, the latest start that had totals and is not kept. It outlasts the families.
+        self.last_dropped: dict[str, int] = {}
         self.steady_time = math.inf
         self.reached = math.inf  # Its highest, to which it returns after the clock was behind.
         self.limits = limits
@@ -78,6 +80,16 @@ class SeriesTable:
         if start >= family.kept_from or family.window is None:
             return False
         return start < family.window.start_before(self.steady_time, self.limits.keep_windows)
+
+    def on_dropped(self, family: Family, start: int) -> None:
+        window_id = family.series.window_id
+        if start <= self.last_dropped.get(window_id, -1):
+            return
+        if window_id not in self.last_dropped and len(self.last_dropped) >= MAX_WINDOWED_NAMES:
+            del self.last_dropped[oldest := next(iter(self.last_dropped))]
+            self._writes.put("dropped", oldest, None)
+        self.last_dropped[window_id] = start
+        self._writes.put("dropped", window_id, [start])
 
     def window_counter(self, family: Family, key: str, start: int, end: int) -> WindowCounter:
         """Finds it, or makes it if there is room."""
@@ -176,6 +188,7 @@ class SeriesTable:
         family.kept_from = max(family.kept_from, oldest)
         if old := [s for s in family.stored if s < oldest and s not in family.periods]:
             self._drop_windows(family, sorted(old))
+            self.on_dropped(family, max(old))
             self._note(family)
 
     def _drop_windows(self, family: Family, starts: list[int]) -> None:
@@ -244,7 +257,9 @@ class SeriesTable:
                 family.counters[key] = counter
                 family.label_keys.update(series.labels)
         for (kind, key), value in records.entries.items():
-            if kind == "family" and value:
+            if kind == "dropped" and value:
+                self.last_dropped[key] = value[0]
+            elif kind == "family" and value:
                 family = self._add_family(*key.split("\t"))
                 family.label_keys, family.kept_from = set(value[0]), value[1]
         for family_id, start, state in records.windows:

@@ -129,6 +129,7 @@ class SeriesTalk:
         stream.followable.add(counter_id, key, end, end + window.seconds)
         if self._table.is_too_old(family, start):
             self._table.dropped_events += message.total
+            self._table.on_dropped(family, start)
             text = f"dropping totals from site {site.name} for windows that are no longer kept"
             self._state.outbox.note(WARNING, f"{text}; check its clock, or raise --keep-windows")
             return

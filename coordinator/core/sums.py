@@ -34,7 +34,8 @@ def doubt_of(state: State, selection: Series, span: Span) -> Doubt:
             doubt = doubt._replace(is_final=False)
     is_forgotten &= selection.family not in coverage.written_off
     is_unsure = state.now < recovery.unsure_until
-    is_dropped = bool(family and span and span[0] < family.kept_from)
+    last_dropped = state.series.last_dropped.get(selection.window_id, -1)
+    is_dropped = bool(span and span[0] <= max(last_dropped, family.kept_from - 1 if family else -1))
     if is_forgotten or is_unsure or is_dropped:
         return doubt._replace(is_bounded=False, is_final=doubt.is_final and not is_unsure)
     return doubt

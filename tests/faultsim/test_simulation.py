@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from click.testing import CliRunner
 
 from coordinator.core.counter_table import CounterTable
@@ -75,6 +76,17 @@ SITUATIONS = {
 def test_no_fault_breaks_a_promise_on_any_protocol():
     seen = sum(map(run_seed, range(SEEDS)), collections.Counter())
     assert not SITUATIONS - seen.keys()
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(781, id="a dropped window outlasts its family"),
+        pytest.param(860, id="a count is rounded up after the last checkpoint"),
+    ],
+)
+def test_a_rare_situation_breaks_no_promise(seed):
+    assert run_seed(seed)
 
 
 def test_a_seed_gives_the_same_run_in_any_process():

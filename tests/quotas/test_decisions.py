@@ -27,10 +27,14 @@ def quotas(sites, name):
     ],
 )
 def test_exactly_what_fits_passes_of_requests_that_come_at_once(
-    quotas, coordinator, name, limit, site_count, requests, amount, right
+    sites, coordinator, name, limit, site_count, requests, amount, right
 ):
-    takes = [functools.partial(quota.take, amount) for quota in quotas(site_count, limit)]
+    site_list = sites(site_count)
+    shared = [site.quota(name, limit, timeout=PATIENT) for site in site_list]
+    takes = [functools.partial(quota.take, amount) for quota in shared]
     assert passed(at_once(takes * (requests // site_count))) == right
+    # With a limit of 0 no request has waited, so the site may have yet to connect.
+    assert limit or site_list[0].flush(60)
     reading = read_quota(coordinator, name)
     assert (reading.used, reading.refused) == (right * amount, requests - right)
 

@@ -15,4 +15,4 @@ def test_on_outage_decides_for_an_old_coordinator_and_counting_goes_on(released,
         assert allowed and not (refused or refused.guaranteed or allowed.guaranteed)
         eventually(lambda: "too old for quotas" in caplog.text)
     coordinator.wait_for_total(7)
-    assert_refused(tallywire("quotas", "--coordinator", coordinator.address), 1, "its version")
+    assert_refused(tallywire("quotas", "--coordinator", coordinator.address), 1, "upgrade it")
