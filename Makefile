@@ -23,6 +23,7 @@ bench: .venv/.dev
 
 faults: .venv/.dev
 	$(BIN)/python -m tests.faultsim --seeds $(SEEDS) --processes $$(getconf _NPROCESSORS_ONLN)
+	$(BIN)/python -m tests.faultsim.cluster --seeds $(SEEDS) --processes $$(getconf _NPROCESSORS_ONLN)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

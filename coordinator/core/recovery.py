@@ -39,7 +39,7 @@ class Recovery:
         self.run = start.run
         self.missing_sites = 0  # Of earlier runs: told of, and not back.
         self.is_incomplete = start.records.history == "partial"  # Whoever returns.
-        is_new = start.records.history == "new"
+        is_new = start.records.history in ("new", "partial")  # That may be saved at once.
         self.unsure_until = start.now + FIRST_SITES_SECONDS if is_new else -math.inf
         self._is_written_off = start.records.history == "written_off"
         self.has_met_strangers = self._is_written_off

@@ -36,6 +36,7 @@ class Allowance:
         "is_asking",
         "is_closed",
         "is_guaranteed",
+        "is_unheard",
         "limit",
         "mark",
         "may_keep",
@@ -84,6 +85,7 @@ class Allowance:
         self.told: tuple[int, ...] = (0,) * 7
         self.seen = 0  # Its decisions, when it was last considered for eviction.
         self.is_closed = False
+        self.is_unheard = False  # It is forgotten, without an answer to its last Claim.
 
     @property
     def held(self) -> int:

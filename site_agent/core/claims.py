@@ -48,7 +48,7 @@ class Claims:
         for oldest in list(
             itertools.islice(self.closing, max(len(self.closing) - most_closing, 0))
         ):
-            self.forget(oldest)
+            self.forget(oldest, is_unheard=True)
             self.fault = "this site has no room for more allowances that it has yet to return"
 
     def adopt(self, allowance: Allowance) -> None:
@@ -56,8 +56,8 @@ class Claims:
         if allowance.is_closed:
             self.closing[allowance] = None
 
-    def forget(self, allowance: Allowance) -> None:
-        allowance.is_closed = True
+    def forget(self, allowance: Allowance, is_unheard: bool) -> None:
+        allowance.is_closed, allowance.is_unheard = True, is_unheard
         del self.by_number[allowance.number]
         for table in (self.closing, self.due, self._recalls):
             table.pop(allowance, None)
@@ -109,7 +109,7 @@ class Claims:
             self.want(allowance)
         elif allowance.is_closed:
             if message.is_last:
-                self.forget(allowance)
+                self.forget(allowance, is_unheard=bool(message.fault))
         else:
             if message.fault:
                 self.fault, allowance.fault_until = message.fault, now + FAULT_SECONDS

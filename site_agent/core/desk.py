@@ -178,7 +178,8 @@ class Desk:
             change = (cost - amount) * (taken // amount if amount else 1)
             if change > 0:
                 allowance.charge(change, terms.limit)
-            elif change < 0:
+            # A charge that the coordinator may never have heard of is not given back.
+            elif change < 0 and (was_covered or not old.is_unheard):
                 may_reuse = was_covered and allowance is old and terms.limit <= old.limit
                 allowance.refund(-change, may_reuse)
                 self._serve(allowance)
@@ -213,7 +214,7 @@ class Desk:
     def start_afresh(self, old: Allowance) -> None:
         """Its incarnation has ended. Only the charges that were never told go on."""
         was_live, charged = not old.is_closed, old.charged - old.told[4]
-        old.claims.forget(old)
+        old.claims.forget(old, is_unheard=True)
         if was_live:
             self._unlist(old)
             if charged:
@@ -296,7 +297,8 @@ class Desk:
         self._allow(request, True, all(step.allowance.is_guaranteed for step in request.steps))
 
     def _decide_alone(self, request: Request) -> None:
-        request.path, rest = OUTAGE, request.steps[request.position :]
+        rest = [self._still_open(step, request) for step in request.steps[request.position :]]
+        request.path, request.steps = OUTAGE, [*request.steps[: request.position], *rest]
         for step in rest:
             if not self._admits_alone(step):
                 return self._refuse(request, step, False)
@@ -304,6 +306,13 @@ class Desk:
         for allowance, terms, amount in rest:
             allowance.charge(amount, terms.limit)
         return self._allow(request, False, False)
+
+    def _still_open(self, step: Step, request: Request) -> Step:
+        """One that was evicted while the request waited could not tell of a charge."""
+        old = step.allowance
+        if not old.is_closed or (old.span and not self.calendar.is_open(old.span)):
+            return step
+        return step._replace(allowance=self._allowance(step.terms, request.asks))
 
     def _admits_alone(self, step: Step) -> bool:
         allowance, terms, amount = step

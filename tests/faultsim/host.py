@@ -45,7 +45,8 @@ class Host:
     def is_idle(self):
         core = self.core
         is_open = self.counting and core.link.is_connected and not core.live.refused
-        return is_open and self.drivers[0].is_idle
+        is_staying = is_open and core.link._stream.move_at > self.world.clock.now + 60
+        return is_staying and self.drivers[0].is_idle
 
     @property
     def witness(self):

@@ -40,7 +40,6 @@ class World:
         self.clock_error = 0.0  # The coordinator's.
         self.was_ahead = False  # Whether that clock has ever been.
         self.began_behind = False  # Whether it was when the coordinator's state was new.
-        self._is_state_new = True
         self.closing = False  # No site starts any more.
         self.server: Server | None = None
         self._trace = trace
@@ -124,10 +123,9 @@ class World:
     def start_coordinator(self) -> None:
         if self.server is None:
             self.log("coordinator starts", self.settings)
-            self.began_behind |= self._is_state_new and self.clock_error < 0
-            self._is_state_new = False
             self.quotas.began = min(self.quotas.began, self.clock.now)
             self.server = Server(self, self.settings, self.limits, self._open_store())
+            self.began_behind |= self.clock_error < 0 and self.server.state.born == self.wall
 
     def stop_coordinator(self, wipe: bool) -> None:
         if self.server is not None:
@@ -137,7 +135,6 @@ class World:
             self.ledger.forget()
             self.series.forget()
             self.quotas.forget()
-            self._is_state_new = True
             if self._real_folder:
                 self._real_folder.cleanup()
             self.disk = self._real_folder = None

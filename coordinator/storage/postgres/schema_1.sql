@@ -114,7 +114,7 @@ BEGIN
     IF jsonb_typeof(beat -> 'renews') = 'object' THEN
         UPDATE tallywire.leases SET owner = NULL
             WHERE owner = me AND epoch = (beat -> 'releases' ->> shard::text)::bigint;
-        UPDATE tallywire.leases SET expires = until
+        UPDATE tallywire.leases SET expires = greatest(expires, until)
             WHERE owner = me AND epoch = (beat -> 'renews' ->> shard::text)::bigint;
         -- A row that is locked has a save in progress, and is tried again at the next beat.
         UPDATE tallywire.leases SET owner = me, epoch = epoch + 1, expires = until

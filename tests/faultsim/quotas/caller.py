@@ -26,6 +26,7 @@ class Caller:
         self._desk._most = self._world.plan.max_allowances
         self.answers_since = math.inf
         self.is_stranded = False  # It has dropped an allowance without returning it.
+        self._used_before = {}
         self.waiting = {}  # The windows that each request has been in.
         self.unsettled = []
         self.windows = {}  # By the number of an allowance.
@@ -106,8 +107,11 @@ class Caller:
                     windows.add(window)
                     window.uses[self].at_most += amount * (request.decision is None)
         decided = [request for request in self.waiting if request.decision is not None]
+        # The order in which one step decided several is not known.
+        self._used_before = {w: w.uses[self].used for r in decided for w in self.waiting[r][0]}
         for request in sorted(decided, key=lambda request: not request.decision.allowed):
             self._on_decided(request, *self.waiting.pop(request))
+        self._used_before = {}
         if self._core.live.claims.is_urgent:
             self._host.drivers[0].wake()
         self._world.seen["evicted allowance"] += self._core.live.claims.has_closed_early
@@ -148,7 +152,7 @@ class Caller:
         if request.path == OUTAGE or len(windows) > len(request.steps):
             for window in windows:  # A grant may yet be made for it, and has to come back.
                 window.uses[self].abandoned += request.amount
-        if request.path == OUTAGE and now < request.deadline and self._is_calm:
+        if request.path == OUTAGE and now + 1e-9 < request.deadline and self._is_calm:
             is_excused = any(window.uses[self].is_stranded for window in windows)
             require(is_excused or self._desk.is_closed, "on_outage is for outages")
         result.append(decision)
@@ -176,7 +180,8 @@ class Caller:
             window.check_not_over()
             if is_alone and len(asks) == 1 and terms.on_outage != "allow":
                 sites = self._desk.sites if terms.on_outage == "local" else 0
-                is_in_share = sites and (use.used - amount) * sites < terms.limit
+                before = self._used_before.get(window, use.used - amount)
+                is_in_share = sites and before * sites < terms.limit
                 is_new = sites and len(use.numbers) > 1  # A new allowance has a new share.
                 is_held = amount <= window.most_held
                 require(is_in_share or is_new or is_held, "on_outage is obeyed", terms, use)
