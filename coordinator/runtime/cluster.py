@@ -29,6 +29,8 @@ log = logging.getLogger("tallywire.coordinator")
 # How long a question waits for a shard to have an owner: a lease, and the time to load.
 FAILOVER_SECONDS = LEASE_SECONDS + 3
 RETRY_SECONDS = 0.1
+# Every read asks every shard what it has under a name. After this, the database is asked instead.
+KINDS_SECONDS = 0.5
 # For a shard's last save, and for giving up the leases, when the process is told to stop.
 LEAVE_SECONDS = 6.0
 NO_DATABASE = "cannot reach the database"
@@ -111,7 +113,10 @@ class Cluster(Node):
         call = self._peers.ask(self.map.owners[shard], shard, question, arguments)
         answer, moved = asyncio.create_task(call), asyncio.create_task(self.until_moved(shard))
         try:
-            await asyncio.wait([answer, moved], return_when=asyncio.FIRST_COMPLETED)
+            seconds = KINDS_SECONDS if question == "kinds" else None
+            await asyncio.wait(
+                [answer, moved], timeout=seconds, return_when=asyncio.FIRST_COMPLETED
+            )
             if not answer.done():
                 raise DeposedError
             return answer.result()

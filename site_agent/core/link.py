@@ -238,7 +238,8 @@ class Link:
         self._patience.on_progress(self._now)
         self._backoff.on_welcome()
         self._warnings.on_welcome()
-        self._note(INFO, f"connected to {self._settings.peer}")
+        if self.shard == 0:
+            self._note(INFO, f"connected to {self._settings.peer}")
         return self._enter(OPEN)
 
     def _on_forgotten(self) -> None:
