@@ -54,7 +54,7 @@ class _Site:
         self.connection, self.wake_at = _Connection(), math.inf
         self._call = Call(self.connection, ACCEPTED_HEADER)
         self.step(steps.Tick())
-        self._call.open(address, Security(), LINK)
+        self._call.open([address], Security(), LINK)
 
     def read(self) -> steps.Input:
         frames = self._call.exchange(0)
