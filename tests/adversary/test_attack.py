@@ -43,6 +43,7 @@ def test_one_seed_gives_one_trace_live_and_simulated(flags, tmp_path):
 
 
 @pytest.mark.parametrize(("protocol", "broken"), [("hyz12", True), ("robust", False)])
+@pytest.mark.slow
 def test_the_papers_attack_over_grpc_on_64_sites(protocol, broken):
     flags = ("--sites", 64, "--processes", 4, "--batch", 1, "--events", 6_000)
     assert (abs(attack(*PAPER, *flags, "--protocol", protocol)["bias"]) > 0.125) == broken

@@ -80,6 +80,7 @@ def test_both_say_when_nothing_listens():
         client.get("events")
 
 
+@pytest.mark.slow
 def test_a_slow_watcher_gets_the_newest_reading_and_delays_nobody(processes):
     # Long readings, each one exact, so that a stream that nobody reads fills its window.
     name, events = "n" * 200, 500

@@ -28,6 +28,7 @@ from tests.support.simulations import attacked, error_at
         ("hyz12", 1, "round-robin", 256, 5_650, 0.84),
     ],
 )
+@pytest.mark.slow
 def test_medians_agree_with_an_independent_simulation(
     protocol, p_grid, strategy, sites, messages, mean_error
 ):

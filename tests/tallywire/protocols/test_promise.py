@@ -26,6 +26,7 @@ def worst_failure_rate(sites, runs, epsilon, **settings):
 @pytest.mark.parametrize(
     ("sites", "runs", "delta"), [(1, 500, 0.01), (4, 500, 0.01), (64, 200, 0.01), (256, 100, 0.02)]
 )
+@pytest.mark.slow
 def test_at_a_fixed_count_the_error_exceeds_epsilon_in_at_most_delta_of_runs(sites, runs, delta):
     assert worst_failure_rate(sites, runs, epsilon=0.25, delta=delta) <= delta
 
