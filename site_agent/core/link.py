@@ -286,7 +286,8 @@ class Link:
                 self._wake_by(stream.due_at())
                 effects.wants_news = stream.wants_news
         if self._settings.timed:
-            stream.watchdog.watch(stream.awaits_answer, self._now)
+            if not stream.unsaved:  # What waits for the disk starts no wait, and ends none.
+                stream.watchdog.watch(stream.awaits_answer, self._now)
             self._wake_by(stream.watchdog.give_up_at)
             if effects.send or effects.save:
                 self._working_since = self._now

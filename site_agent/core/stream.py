@@ -74,7 +74,7 @@ class Stream:
     def awaits_answer(self) -> bool:
         """Whether the coordinator owes something, so that its silence means trouble."""
         owes = self.welcome is None or self.said_goodbye or self._pace.awaits_receipt
-        return (owes or not self.has_room) and not self.unsaved
+        return owes or not self.has_room
 
     @property
     def has_output(self) -> bool:

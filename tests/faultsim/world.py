@@ -143,7 +143,7 @@ class World:
         for host in self.hosts:
             host.start()
             if host.counting and {*(host.folder or ())} - {host.core.live.id, *host.handing_in}:
-                host.leave(MAX_HEALING_SECONDS)  # What was refused waits for the next process.
+                host.leave(MAX_HEALING_SECONDS / 4)  # What was refused waits for the next process.
         server, live = self.server, self.live
         # A copied folder is turned away for as long as the original is connected.
         sessions = [s for s in server.sessions.values() if s.stream.site or s.life not in live]
