@@ -51,9 +51,23 @@ def unit_bytes(encoding: str) -> int:
     return len("\n".encode(encoding))
 
 
-def end_of_last_line(chunk: bytes, encoding: str) -> int:
+def has_cr_lines(start: bytes, encoding: str) -> bool:
+    """Whether CR alone ends the lines of a file that begins so. A progress bar starts with one."""
+    text = _cleaned(start.decode(encoding, errors="replace"))
+    return "\n" not in text and text.find("\r") > 0
+
+
+def _cleaned(text: str) -> str:
+    return text.replace("\0", "").replace("\ufeff", "")
+
+
+def end_of_last_line(chunk: bytes, encoding: str, cr_ends_lines: bool = False) -> int:
     """The index after the last line break, or 0. The chunk starts on a whole code unit."""
-    newline = "\n".encode(encoding)
+    breaks = "\r\n" if cr_ends_lines else "\n"
+    return max(_end_of_last(character.encode(encoding), chunk) for character in breaks)
+
+
+def _end_of_last(newline: bytes, chunk: bytes) -> int:
     index = chunk.rfind(newline)
     # In UTF-16 the halves of two neighbouring characters can look like a line break.
     while index > 0 and index % len(newline):
@@ -72,25 +86,30 @@ def _count_line_feeds(chunk: bytes) -> int:
 class LineReader:
     """Applies a rule to one stream. Of an unfinished line it keeps only what the rule reads.
 
-    A line ends with LF or CRLF. With `detect_cr`, a CR alone ends one too, if the first
-    MAX_LINE_LENGTH characters hold a CR and no LF. That is only for a stream that is read once:
-    a bookmark in a file stands behind an LF, and what follows it is read again.
+    A line ends with LF or CRLF, and with CR alone too if `cr_ends_lines`. Where that is None, the
+    stream decides: CR ends lines if the first MAX_LINE_LENGTH characters hold a CR and no LF.
     """
 
-    def __init__(self, rule: LineRule, encoding: str, detect_cr: bool = False) -> None:
+    def __init__(self, rule: LineRule, encoding: str, cr_ends_lines: bool | None = False) -> None:
         self._rule = rule
         self._utf8 = encoding == UTF8
         self._decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
         self._unfinished = ""
-        self._cr_ends_lines = None if detect_cr else False  # None until the input shows it.
+        self._cr_ends_lines = cr_ends_lines
         self._after_cr = False
+        self._skips_line = False
         self._fed_bytes = 0
+
+    def resume(self, after_cr: bool, skips_line: bool) -> None:
+        """Starts in mid-stream: behind a CR whose LF may follow, or before a counted line."""
+        self._after_cr, self._skips_line = after_cr, skips_line
 
     def feed(self, chunk: bytes) -> Batch:
         if self._utf8 and chunk.startswith(b"\0") and chunk == bytes(len(chunk)):
             # The hole that truncation leaves under a writer can be gigabytes long.
             chunk = b"\0"
-        if self._utf8 and not self._fed_bytes and chunk.find(b"\n", 0, MAX_LINE_LENGTH) >= 0:
+        is_first = self._cr_ends_lines is None and not self._fed_bytes
+        if self._utf8 and is_first and chunk.find(b"\n", 0, MAX_LINE_LENGTH) >= 0:
             self._cr_ends_lines = False  # Known without decoding the chunk.
         if self._can_count_bytes(chunk) and (end := chunk.rfind(b"\n") + 1):
             self._decoder.reset()
@@ -125,13 +144,15 @@ class LineReader:
         """Whether the chunk's LFs say all that there is to say about it."""
         if not (self._utf8 and self._rule.counts_every_line and self._cr_ends_lines is False):
             return False
+        if self._after_cr or self._skips_line:
+            return False
         # Searching all of a CRLF file would take longer than counting its lines.
         if self._fed_bytes >= _BYTES_SEARCHED_FOR_CR:
             return True
         return "\r" not in self._unfinished and not (b"\r" in chunk and _LONE_CR_BYTE.search(chunk))
 
     def _decode(self, chunk: bytes) -> str:
-        return self._decoder.decode(chunk).replace("\0", "").replace("\ufeff", "")
+        return _cleaned(self._decoder.decode(chunk))
 
     def _read(self, text: str) -> Batch:
         if self._after_cr and text:
@@ -152,6 +173,8 @@ class LineReader:
         lines = text.split("\n")
         # Two over, so that a cut line is still too long once it has lost a carriage return.
         self._unfinished = lines.pop()[: MAX_LINE_LENGTH + 2]
+        if self._skips_line and lines:
+            lines, self._skips_line = lines[1:], False
         batch = self._rule.apply(lines)
         batch.notices.update(notices)
         return batch

@@ -37,7 +37,7 @@ class StdinSource:
             start += chunk
         if is_compressed(start):
             raise TallywireError("standard input is compressed; unpack it first, as zcat does")
-        reader = LineReader(self._rule, detect_encoding(start), detect_cr=True)
+        reader = LineReader(self._rule, detect_encoding(start), cr_ends_lines=None)
         self._tally.hand_in(reader.feed(start))
         for chunk in chunks:
             self._tally.hand_in(reader.feed(chunk))

@@ -32,7 +32,7 @@ def checkpoint(content: bytes) -> str:
 
 
 def first_line(text: bytes) -> str:
-    return checkpoint(text.lstrip(b"\0").partition(b"\n")[0])
+    return checkpoint(text.lstrip(b"\0").partition(b"\n")[0].partition(b"\r")[0])
 
 
 @dataclass(frozen=True)

@@ -168,7 +168,7 @@ class FollowedFiles:
         self.commit(batch)
 
     def tell_of_first_line(self, entry: Entry) -> None:
-        """Passes on what is amiss with an unfinished first line, such as that it ends with CR."""
+        """Passes on what is amiss with an unfinished first line, such as a CR that ends no line."""
         head = self.open(entry).read(0, MAX_LINE_LENGTH)
         encoding = detect_encoding(head, entry.bookmark.encoding)
         if head and not end_of_last_line(head, encoding):

@@ -27,8 +27,14 @@ class Follower:
         self._rule = rule
         # The file's stamp, while it has been read to its end.
         self.at_end: Stamp | None = None
+        self._rewind(bookmark)
+
+    def _rewind(self, bookmark: Bookmark) -> None:
         self._position = bookmark.offset
-        self._reader = LineReader(rule, bookmark.encoding)
+        self._cr_ends_lines = self._file.cr_ends_lines(bookmark.encoding, bookmark.hole)
+        self._reader = LineReader(self._rule, bookmark.encoding, self._cr_ends_lines)
+        after_cr = self._file.read_before(bookmark.offset).endswith("\r".encode(bookmark.encoding))
+        self._reader.resume(after_cr, skips_line=bookmark.next_line_counted)
 
     def read(self, bookmark: Bookmark) -> tuple[Bookmark, Batch]:
         """Reads one chunk, or raises TruncatedError."""
@@ -49,7 +55,7 @@ class Follower:
         chunk = file.read(self._position, CHUNK_BYTES)
         at_end = len(chunk) < CHUNK_BYTES
         chunk = chunk[: len(chunk) - len(chunk) % unit_bytes(bookmark.encoding)]
-        if end := end_of_last_line(chunk, bookmark.encoding):
+        if end := end_of_last_line(chunk, bookmark.encoding, self._cr_ends_lines):
             bookmark = self._moved(bookmark, before, chunk, end)
         # Checked after the reads, so that a truncation just before them cannot slip through.
         if not file.packed and not file.holds(counted):
@@ -58,9 +64,8 @@ class Follower:
         self.at_end = stamp if at_end else None
         if at_end:
             bookmark = replace(bookmark, read_ns=stamp[1])
-        if bookmark.next_line_counted:
-            chunk = chunk[_end_of_first_line(chunk, bookmark.encoding) :] if end else b""
-            bookmark = replace(bookmark, next_line_counted=not end)
+        if end and bookmark.next_line_counted:
+            bookmark = replace(bookmark, next_line_counted=False)
         return bookmark, self._reader.feed(chunk)
 
     def finish(self, bookmark: Bookmark) -> tuple[Bookmark, Batch]:
@@ -68,10 +73,6 @@ class Follower:
         if bookmark.is_copy or not self._file.has_more_than(bookmark):
             return bookmark, Batch()
         return replace(bookmark, next_line_counted=True), self._reader.finish()
-
-    def _rewind(self, bookmark: Bookmark) -> None:
-        self._position = bookmark.offset
-        self._reader = LineReader(self._rule, bookmark.encoding)
 
     def _moved(self, bookmark: Bookmark, before: bytes, chunk: bytes, end: int) -> Bookmark:
         """Hashes the very bytes that are counted, as the file may have changed since."""
@@ -83,11 +84,3 @@ class Follower:
 
         offset = self._position + end
         return bookmark.moved_to(offset, read_before)
-
-
-def _end_of_first_line(chunk: bytes, encoding: str) -> int:
-    newline = "\n".encode(encoding)
-    index = chunk.find(newline)
-    while index % len(newline):
-        index = chunk.find(newline, index + 1)
-    return index + len(newline)

@@ -16,9 +16,11 @@ from site_agent.sources.lines import (
     CHUNK_BYTES,
     detect_encoding,
     end_of_last_line,
+    has_cr_lines,
     is_compressed,
     unit_bytes,
 )
+from site_agent.sources.matching import MAX_LINE_LENGTH
 from site_agent.sources.tail.bookmark import FINGERPRINT_BYTES, Bookmark
 from site_agent.sources.tail.names import is_packed
 
@@ -105,14 +107,22 @@ class LogFile:
             offset += len(block)
         return offset + len(block) - len(block.lstrip(b"\0"))
 
+    def cr_ends_lines(self, encoding: str, hole: int) -> bool:
+        start = hole - hole % WIDEST_UNIT_BYTES
+        # The short read mostly settles it, and costs a compressed file no second unpacking.
+        if end_of_last_line(self.read(start, _STEP_BYTES), encoding):
+            return False
+        return has_cr_lines(self.read(start, MAX_LINE_LENGTH), encoding)
+
     def end_of_lines(self, encoding: str, after: int = 0) -> int:
         """The offset behind the last line break, or 0. It may miss one that is not `after`."""
+        cr_ends_lines = self.cr_ends_lines(encoding, self.hole())
         offset, step = self.size(), _STEP_BYTES
         offset -= offset % unit_bytes(encoding)
         while offset > after:
             size = min(offset, step)
             offset -= size
-            if end := end_of_last_line(self.read(offset, size), encoding):
+            if end := end_of_last_line(self.read(offset, size), encoding, cr_ends_lines):
                 return offset + end
             step = CHUNK_BYTES
         return 0

@@ -11,9 +11,9 @@ from site_agent.sources.matching import MAX_LINE_LENGTH, LineRule
 from tests.site_agent.sources.memory_sink import MemorySink
 
 
-def feed(chunks, counter="events", match=None, encoding="utf-8", detect_cr=False):
+def feed(chunks, counter="events", match=None, encoding="utf-8", cr_ends_lines=False):
     sink = MemorySink()
-    reader, tally = LineReader(LineRule(counter, match), encoding, detect_cr), Tally(sink)
+    reader, tally = LineReader(LineRule(counter, match), encoding, cr_ends_lines), Tally(sink)
     for chunk in chunks:
         tally.hand_in(reader.feed(chunk))
     tally.hand_in(reader.finish())
@@ -68,7 +68,7 @@ def test_only_a_line_feed_ends_a_line():
 @pytest.mark.parametrize("size", [999, 10**6])
 @pytest.mark.parametrize("end", [b"\r", b"\r\n", b"\n", b""])
 def test_long_stream_with_cr_alone_is_counted_before_it_ends(match, size, end):
-    reader = LineReader(LineRule("events", match), "utf-8", detect_cr=True)
+    reader = LineReader(LineRule("events", match), "utf-8", cr_ends_lines=None)
     batches = [reader.feed(chunk) for chunk in cut(b"ok\r" * 30_000 + b"ok" + end, size)]
     assert sum(lines for batch in batches for *_, lines in batch.entries) == 30_000 + bool(end)
     assert sum(lines for *_, lines in reader.finish().entries) == (not end)
@@ -76,7 +76,7 @@ def test_long_stream_with_cr_alone_is_counted_before_it_ends(match, size, end):
 
 @pytest.mark.parametrize("size", [1, 1000])
 def test_cr_alone_ends_no_line_of_a_stream_that_has_line_feeds(size):
-    assert feed(cut(b"10%\r60%\rdone\nnext\rone", size), detect_cr=True).events == 2
+    assert feed(cut(b"10%\r60%\rdone\nnext\rone", size), cr_ends_lines=None).events == 2
 
 
 @pytest.mark.parametrize("match", [None, r"ok$"])
@@ -124,6 +124,6 @@ def test_result_depends_on_neither_encoding_nor_chunking(
 ):
     text = "\ufeff" + newline.join(lines) + (newline if last_break and lines else "")
     chunks = cut(text.encode(encoding), size)
-    assert feed(chunks, encoding=encoding, detect_cr=True).events == len(lines)
-    found = feed(chunks, "{all}", "^(?P<all>.*)$", encoding, detect_cr=True).totals
+    assert feed(chunks, encoding=encoding, cr_ends_lines=None).events == len(lines)
+    found = feed(chunks, "{all}", "^(?P<all>.*)$", encoding, cr_ends_lines=None).totals
     assert found == {line: lines.count(line) for line in lines}

@@ -24,6 +24,7 @@ class Log:
         self.sink = sink
         self.written = {}
         self.source = None
+        self.newline = "\n"
         self._seconds_ahead = 0
         self._patch = pytest.MonkeyPatch()
         self._clock_ns = time.time_ns() - 10**12
@@ -31,7 +32,7 @@ class Log:
     def text(self, lines):
         names = [f"n{len(self.written) + line}" for line in range(lines)]
         self.written |= dict.fromkeys(names, 1)
-        return "".join(f"request {name} was served\n" for name in names)
+        return "".join(f"request {name} was served{self.newline}" for name in names)
 
     def write(self, lines, name="app.log", encoding="utf-8"):
         self.append(self.text(lines).encode(encoding), name)

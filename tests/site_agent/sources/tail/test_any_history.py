@@ -19,13 +19,14 @@ HEADERS = [b"", b"# time,request\n", b"".join(b"# field %d\n" % n for n in range
 class History:
     """The site knows the log's folder by a link, so that the folder can move or vanish."""
 
-    def __init__(self, root, sink, pattern, rng, monkeypatch):
+    def __init__(self, root, sink, pattern, newline, rng, monkeypatch):
         self.root, self.sink, self.pattern, self.rng = root, sink, pattern, rng
         self.disks = 0
         (root / "disk0").mkdir()
         (root / "logs").symlink_to("disk0")
         self.log = Log(root / "logs", sink)
-        self.header = rng.choice(HEADERS)
+        self.log.newline = newline
+        self.header = rng.choice(HEADERS).replace(b"\n", newline.encode())
         self.appends = rng.random() < 0.7
         self.hole = 0
         self.rest_of_line = b""
@@ -179,7 +180,8 @@ STEPS = [
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_line_counts_once(tmp_path, sink, monkeypatch, pattern, seed):
     rng = random.Random(seed)
-    history = History(tmp_path, sink, pattern, rng, monkeypatch)
+    newline = ("\n", "\r", "\r\n")[seed % 3]
+    history = History(tmp_path, sink, pattern, newline, rng, monkeypatch)
     try:
         for step in rng.choices(STEPS, k=30):
             print(step)

@@ -245,13 +245,38 @@ def test_stopping_tells_of_a_line_without_its_break(log, running, caplog, lines,
     assert ("app.log is not counted yet" in caplog.text) == is_told
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-@pytest.mark.parametrize("is_old", [False, True])
-def test_file_with_cr_alone_is_told(log, caplog, encoding, is_old):
-    if not is_old:
-        log.start()
-    log.append("one\rtwo\rthree\r".encode(encoding))
-    if is_old:
-        log.start()
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("lines", [1, 3000])
+def test_file_with_cr_alone_counts_like_any_other(log, caplog, encoding, lines):
+    log.newline = "\r"
+    log.append("\ufeffrequest old was served\r".encode(encoding))
+    log.start()
+    for step in log.poll, log.start, log.poll:
+        log.write(lines, encoding=encoding)
+        step()
+        log.check()
+    log.write(2, encoding=encoding)
+    log.rename_and_compress()
+    log.start()
     log.check()
-    assert "carriage return (CR) alone" in caplog.text
+    assert "(CR)" not in caplog.text
+
+
+@pytest.mark.parametrize("match", [None, "^"])
+@pytest.mark.parametrize(
+    ("pieces", "totals"),
+    [
+        ([b"a\r", b"\n", b"\n", b"b\r", b"\n"], [1, 1, 2, 2, 3]),
+        ([b"a\r", b"\nb\r\n"], [1, 2]),
+        ([b"a\r" * 40_000, b"\nb\nc\r", b"\n\r"], [40_000, 40_002, 40_003]),
+        ([b"a\n10%\r", b"60%\r", b"done\n"], [1, 1, 2]),
+        ([b"\r10%", b"\r60%", b"\rdone\n"], [0, 0, 1]),
+    ],
+)
+def test_cr_ends_lines_only_where_the_file_begins_so(log, sink, caplog, match, pieces, totals):
+    log.source = TailSource(sink, LineRule("events", match), [str(log.path)])
+    for piece, total in zip(pieces, totals, strict=True):
+        log.append(piece)
+        log.poll()
+        assert sink.events == total
+    assert ("carriage return (CR) alone" in caplog.text) == (b"%" in pieces[0])
