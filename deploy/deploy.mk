@@ -3,8 +3,8 @@
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 CLUSTER = cd deploy && $(COMPOSE)
 
-# For the tests. Debian 12's kubectl is too old for these manifests, and its Compose is version 1.
-TOOLS = kubernetes-client=1.34 docker-compose=2.40
+# For the tests. Debian 12 has no Traefik, Compose 1, and a kubectl too old for these manifests.
+TOOLS = kubernetes-client=1.34 docker-compose=2.40 traefik=3.7
 
 .PHONY: cluster cluster-down tools test-docker docker-answers
 
@@ -20,7 +20,7 @@ cluster-down: docker-answers
 tools: build/tools/.installed
 
 build/tools/.installed: deploy/deploy.mk
-	@command -v micromamba >/dev/null || { echo "error: kubectl and Compose come from conda-forge; install micromamba" >&2; exit 1; }
+	@command -v micromamba >/dev/null || { echo "error: kubectl, Compose and Traefik come from conda-forge; install micromamba" >&2; exit 1; }
 	micromamba create --yes --quiet --prefix "$(CURDIR)/build/tools" --override-channels --channel conda-forge $(TOOLS)
 	touch $@
 

@@ -12,9 +12,9 @@ import yaml
 from tallywire.cli import COMMANDS
 from tests.deploy.kubelet import Container
 from tests.deploy.manifests import APPLICATION, COORDINATOR, FOLDER, WRITTEN
-from tests.deploy.tools import tool
 from tests.support.postgres import Postgres
 from tests.support.processes import COMMAND, Coordinator, eventually, free_address
+from tests.support.tools import tool
 
 # The first release in which native sidecars are on by default, and a recent one.
 VERSIONS = ("1.29", "1.36")

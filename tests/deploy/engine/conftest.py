@@ -6,9 +6,9 @@ import shutil
 import docker
 import pytest
 
-from tests.deploy import tools
 from tests.deploy.engine import stand_ins
 from tests.deploy.engine.project import PATIENCE_SECONDS, Project
+from tests.support import tools
 from tests.support.processes import ROOT
 
 

@@ -93,7 +93,7 @@ def test_a_site_stays_with_an_nginx_that_drains_every_connection(processes, tmp_
     assert (greetings(coordinator), warnings(caplog)) == (1, [])
 
 
-@both
+@pytest.mark.parametrize("program", ["nginx", "haproxy", "traefik"])
 def test_a_short_script_delivers_through_tls_from_far_away(processes, tmp_path, tls, program):
     coordinator = processes.coordinator("--state-dir", tmp_path / "state")
     _, address = start_proxy(processes, tmp_path, program, coordinator.address, tls)

@@ -1,4 +1,4 @@
-"""Sites and clients behind nginx and HAProxy, set up as the manual says."""
+"""Sites and clients behind nginx, HAProxy and Traefik, set up as the manual says."""
 
 import signal
 import subprocess
@@ -64,6 +64,24 @@ def test_it_serves_sites_and_clients_with_tls_on_either_side(
     assert_it_counts(address, host.name, **trust if outside else {})
 
 
+def test_it_serves_sites_and_clients_through_traefik(proxy, host, trust):
+    assert_it_counts(proxy("traefik", host.coordinator.address), host.name, **trust)
+
+
+def test_nothing_is_lost_where_traefik_cuts_every_stream(proxy, host, trust):
+    def greetings():
+        return host.coordinator.metric("tallywire_messages_total", type="hello")
+
+    address = proxy("traefik", host.coordinator.address, {"readTimeout: 0": "readTimeout: 1s"})
+    before, total = greetings(), 0
+    with Site(address, **trust) as site:
+        while greetings() < before + 3:
+            site.counter(host.name).inc(10**6)
+            total += 10**6
+            assert site.flush(60)
+        host.coordinator.wait_for_total(total, host.name)
+
+
 @pytest.mark.parametrize(
     "directives",
     [
@@ -109,7 +127,11 @@ def test_a_stream_goes_on_while_haproxy_stops_for_a_reload(proxy, host, trust):
 
 @pytest.mark.parametrize(
     ("program", "changes", "status"),
-    [("nginx", {}, 502), ("haproxy", {"mode http": "mode http\n    retries 0"}, 503)],
+    [
+        ("nginx", {}, 502),
+        ("haproxy", {"mode http": "mode http\n    retries 0"}, 503),
+        ("traefik", {}, 502),
+    ],
 )
 def test_a_proxy_without_a_backend_is_named(proxy, trust, program, changes, status):
     address = proxy(program, free_address(), changes)
