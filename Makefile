@@ -16,7 +16,8 @@ test: lint
 	$(BIN)/pytest -n 3 --dist worksteal -m 'not slow'
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -n 3 --dist worksteal -m slow
+	$(BIN)/pytest -n 3 --dist worksteal -m 'slow and not alone'
+	$(BIN)/pytest -m alone
 
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks $(ONLY)

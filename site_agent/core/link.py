@@ -70,6 +70,7 @@ class Link:
         self._patience = patience
         self._stream: Stream | None = None
         self._dialed_at = 0.0
+        self._is_closing = False
         self._working_since: float | None = None  # While its driver saves or writes.
         self._warnings = Warnings(incarnation, settings.peer)
         self._now = 0.0
@@ -156,7 +157,7 @@ class Link:
         except PeerError as error:
             self._retry(f"cannot follow {self._settings.peer}: {error}")
         if stream.conversation.opening < was_opening:
-            self._patience.on_progress(self._now)
+            self._patience.on_progress(self._now, extra=stream.watchdog.extra_seconds)
 
     def _on_draining(self, input: steps.Draining) -> None:
         if (stream := self._stream) is not None:
@@ -195,7 +196,7 @@ class Link:
         elif isinstance(message, m.Busy):
             extra = min(message.extra_ms / 1_000, MAX_EXTRA_SECONDS)
             stream.watchdog.busy_seconds = extra
-            self._patience.on_progress(self._now, m.ANSWER_SECONDS + extra)
+            self._patience.on_progress(self._now, m.ANSWER_SECONDS, extra)
         elif stream.welcome is None:
             self._on_greeting(stream, message)
         elif isinstance(message, m.Receipt) and stream.awaits_receipt:
@@ -277,6 +278,9 @@ class Link:
 
     def _converse(self, stream: Stream, may_send: bool) -> None:
         effects = self._effects
+        if self._patience.is_closing and not self._is_closing:
+            self._is_closing = True
+            self._patience.on_progress(self._now, extra=stream.watchdog.extra_seconds)
         if stream.unsaved:
             self._save_when_due(stream)
         elif stream.has_room:
@@ -297,7 +301,7 @@ class Link:
         self.sent += len(messages)
         stream.watchdog.own_seconds = m.extra_seconds(stream.conversation.size)
         if stream.said_goodbye:
-            self._patience.on_own_work(stream.watchdog.own_seconds)
+            self._patience.on_own_work(stream.watchdog.extra_seconds)
             self._enter(LEAVING)
         if self._settings.durable and not m.TOTAL_MESSAGES.isdisjoint(map(type, messages)):
             stream.unsaved, stream.save_at = messages, self._now

@@ -31,8 +31,9 @@ class Patience:
             self._has_connected = True
             self.on_progress(now)
 
-    def on_progress(self, now: float, at_least_seconds: float = 0.0) -> None:
-        self._put_off(now + max(self._seconds, at_least_seconds))
+    def on_progress(self, now: float, at_least_seconds: float = 0.0, extra: float = 0.0) -> None:
+        """`extra` is what many counters add, at either end."""
+        self._put_off(now + max(self._seconds, at_least_seconds) + extra)
 
     def on_shard_moving(self) -> None:
         if self.is_closing:

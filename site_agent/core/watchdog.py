@@ -21,6 +21,10 @@ class Watchdog:
         self.heartbeat_at = now + HEARTBEAT_SECONDS
         self.give_up_at = math.inf
 
+    @property
+    def extra_seconds(self) -> float:
+        return max(self.own_seconds, self.busy_seconds)
+
     def has_overslept(self, now: float) -> bool:
         """Whether the process was frozen for so long that the coordinator has given up on it."""
         return now > self.heartbeat_at + SILENCE_SECONDS - HEARTBEAT_SECONDS + self.own_seconds
@@ -39,4 +43,4 @@ class Watchdog:
         if not is_waiting:
             self.give_up_at = math.inf
         elif self.give_up_at == math.inf:
-            self.give_up_at = now + self.answer_seconds + max(self.own_seconds, self.busy_seconds)
+            self.give_up_at = now + self.answer_seconds + self.extra_seconds

@@ -29,6 +29,7 @@ with Site(address, state_dir=folder[0] if folder else None, max_counters=int(nam
 
 
 @pytest.mark.slow
+@pytest.mark.alone
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("durable", [False, True])
 @pytest.mark.parametrize(("sites", "counters"), [(16, 10_000), (3, 100_000)])

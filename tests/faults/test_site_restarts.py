@@ -146,5 +146,5 @@ def test_short_lived_sites_add_up_and_leave_nothing_behind(processes, tmp_path, 
     print(f"resident memory went from {before / 2**20:.1f} to {after / 2**20:.1f} MiB")
     assert after - before < 4 * 2**20
     assert coordinator.reading().estimate == confirmed(coordinator) == sum(totals)
-    assert coordinator.reading().exact
+    eventually(lambda: coordinator.reading().exact)  # Not in the first seconds without a store.
     assert coordinator.metric("tallywire_sites") == 0
