@@ -41,11 +41,11 @@ class Pace:
         # A long hold is checked at once, as its cause may have passed. A quiet site does so only
         # once, as the cause may be a long link.
         if self._hold_seconds() > max(BUSY_SECONDS, self._linger_seconds):
-            return self._is_busy(now) or self._asked_when_busy
-        return self._is_busy(now) and self._busy_frames + 1 >= self._frames_a_receipt
+            return self.is_busy(now) or self._asked_when_busy
+        return self.is_busy(now) and self._busy_frames + 1 >= self._frames_a_receipt
 
     def on_sent(self, now: float, asked: bool) -> None:
-        busy = self._is_busy(now)
+        busy = self.is_busy(now)
         self._busy_frames = self._busy_frames + 1 if busy and not asked else 0
         self._sent_at = now
         if asked:
@@ -58,7 +58,7 @@ class Pace:
         assert self._asked_at is not None
         self._round_trip, self._asked_at = now - self._asked_at, None
 
-    def _is_busy(self, now: float) -> bool:
+    def is_busy(self, now: float) -> bool:
         return now < self.next_frame_at + BUSY_SECONDS
 
     def _hold_seconds(self) -> float:

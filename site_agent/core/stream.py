@@ -150,7 +150,9 @@ class Stream:
         # Early, where it can ride with reports that would not leave again in time.
         if now + self._linger_seconds >= self._checkpoint_at:
             self._checkpoint_at = now + m.CHECKPOINT_SECONDS
-            asks |= not incarnation.leaving and conversation.make_checkpoints()
+            if not incarnation.leaving and conversation.make_checkpoints():
+                # A busy site's heartbeat will ride with a later frame.
+                asks |= not self._pace.is_busy(now)
         if self._flush is not None:
             conversation.make_checkpoints(of_plain_counters=False)
         messages, self.prompted = conversation.take(), False

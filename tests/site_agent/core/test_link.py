@@ -21,9 +21,10 @@ OPENED = m.Opened(0, 1, 0)
 class Bench:
     """Drives the link of a site that has counted 1,000 events, or else its handover."""
 
-    def __init__(self, leftovers=()):
+    def __init__(self, leftovers=(), linger=0.0):
         own = Snapshot("live", 0, {"events": (0, 1_000)})
-        self.core = SiteCore(own, LinkSettings("web"), Chance(random.Random(1)), leftovers)
+        settings = LinkSettings("web", linger_seconds=linger)
+        self.core = SiteCore(own, settings, Chance(random.Random(1)), leftovers)
         self.now, self.log = 0.0, []
         self._link = self.core.handover if leftovers else self.core.link
 
@@ -53,13 +54,16 @@ class Bench:
         self.core.live.add(self.core.live.counter("events"), events)
 
 
-@pytest.fixture
-def site():
-    site = Bench()
+def opened(site):
     site.connect()
     if m.ReceiptRequest() in site.hear(WELCOME, OPENED):
         site.hear(m.Receipt())
     return site
+
+
+@pytest.fixture
+def site():
+    return opened(Bench())
 
 
 class TestLink:
@@ -73,6 +77,16 @@ class TestLink:
         site.count(3)
         assert site.wait() == [m.Checkpoint(0, 1_003), m.ReceiptRequest()]
         assert site.now == m.CHECKPOINT_SECONDS
+
+    def test_a_busy_site_asks_for_receipts_less_often_than_it_sends_checkpoints(self):
+        site, kinds = opened(Bench(linger=1.0)), []
+        while site.now < 30:
+            site.count(2 * site.core.live.counter("events").half.total)
+            site.count(1)
+            kinds += map(type, sent := site.wait())
+            if m.ReceiptRequest() in sent:
+                site.hear(m.Receipt())
+        assert site.now // m.HEARTBEAT_SECONDS <= kinds.count(m.ReceiptRequest) <= site.now / 7
 
     def test_a_flush_is_done_only_by_the_receipt_for_its_own_totals(self, site):
         site.wait()
@@ -108,6 +122,19 @@ class TestClosing:
             assert not site.effects.finished
         site.hear(m.Farewell())
         assert (site.effects.finished, site.core.shortfall()) == (True, None)
+
+    @pytest.mark.parametrize("is_still_opening", [False, True])
+    def test_a_coordinator_with_many_counters_gets_longer(self, site, is_still_opening):
+        site.hear(m.Busy(extra_ms=4_000))
+        if is_still_opening:
+            site.core.live.counter("new")
+        site.core.leave(began := site.now)
+        while not site.effects.finished and site.now < began + CLOSE_PATIENCE_SECONDS + 3.9:
+            site.step(steps.Tick())
+            site.now += 0.1
+        assert not site.effects.finished
+        site.wait()
+        assert site.effects.finished
 
     def test_totals_that_were_sent_and_not_answered_are_only_in_doubt(self, site):
         site.count(3)
