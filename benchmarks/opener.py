@@ -1,6 +1,7 @@
 """A site with many series. The last release has to be able to run this file too."""
 
 import os
+import time
 
 from tallywire import Site
 
@@ -18,8 +19,10 @@ class Opener:
         self._requests = None if by_name else self._site.counter(NAME, window)
         self._site.counter("ready").inc()
 
-    def open(self, tenants: range) -> None:
+    def open(self, tenants: range, pause_seconds: float = 0) -> None:
         for tenant in tenants:
+            if pause_seconds:
+                time.sleep(pause_seconds)
             if self._requests is None:
                 counter = self._site.counter(f"{NAME}:tenant-{tenant}")
             else:

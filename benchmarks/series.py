@@ -23,6 +23,7 @@ TOLERANCE = 1.25  # What counts as the same cost.
 TARGET_SHARE_KEPT = 0.2
 SHARE_AT_REST = 0.15  # Below which there is no need to wait for more.
 BRIEF_WINDOW = "5s"
+PAUSE_SECONDS = 0.004  # Between the first events of new tenants, as at the start of `tenants`.
 
 
 class Use(NamedTuple):
@@ -34,7 +35,9 @@ def use_of(pid: int) -> Use:
     return Use(cpu_seconds(pid), resident_bytes(pid))
 
 
-def opening_seconds(rig: Rig, series: int, window: str | None, by_name: bool) -> list[float]:
+def opening_seconds(
+    rig: Rig, series: int, pause_seconds: float, window: str | None, by_name: bool
+) -> list[float]:
     """The coordinator's CPU time for a series, at each site that opens the same ones in turn."""
     coordinator = rig.coordinator("auto")
     client = rig.enter_context(Client(coordinator.address))
@@ -52,21 +55,22 @@ def opening_seconds(rig: Rig, series: int, window: str | None, by_name: bool) ->
     costs = []
     for number, site in enumerate(sites, 1):
         before = cpu_seconds(coordinator.popen.pid)
-        site.call("open", range(series))
+        site.call("open", range(series), pause_seconds)
         eventually(lambda n=number: last_total() == n, PATIENCE_SECONDS, pause_seconds=0.2)
         costs.append((cpu_seconds(coordinator.popen.pid) - before) / series)
     return costs
 
 
-def compare_opening(series: int) -> None:
+def compare_opening(series: int, pause_seconds: float = 0) -> None:
     ways = {"labels": (Rig, None, False), "labels and a window": (Rig, "1mo", False)}
     if released.is_in_history():
         ways["the release, by names"] = (released.ReleasedRig, None, True)
     costs = {}
     for name, (kind, *options) in ways.items():
         with kind() as rig:
-            costs[name] = opening_seconds(rig, series, *options)
-    print(f"{SITES} sites open the same {series:,} series: the coordinator's CPU µs for each")
+            costs[name] = opening_seconds(rig, series, pause_seconds, *options)
+    pace = f"{1e3 * pause_seconds:g} ms apart" if pause_seconds else "all at once"
+    print(f"{SITES} sites open the same {series:,} series, {pace}: the coordinator's CPU µs each")
     print_table(
         ("", "first site", "each later one", "mean"),
         *(
@@ -157,6 +161,7 @@ def use_once(series: int, patience_seconds: float, allocator: str) -> None:
 
 def main(series: int = 100_000, patience_seconds: float = 45) -> None:
     compare_opening(series // 5)
+    compare_opening(series // 100, PAUSE_SECONDS)
     grow(series)
     for allocator in ("pymalloc", "malloc"):
         use_once(series, patience_seconds, allocator)
