@@ -159,7 +159,7 @@ async def _in_a_cluster(
     peers = Peers(options.security, commons.complaints)
     stack.push_async_callback(peers.close)
     cluster = Cluster(options.settings, options.limits, commons, database, peers)
-    log.info("state in %s, with %d shards", database.name, database.shards)
+    log.info("state in %s; shards: %d", database.name, database.shards)
     return _Parts(
         cluster, ClusterSiteService(cluster, peers).handler(), cluster.start, cluster.leave
     )

@@ -88,7 +88,7 @@ class StoreQueue:
     def on_failure(self, error: TallywireError, now: float) -> list[Stream]:
         """Returns the streams that were waiting for a look-up. Only a save ends the fault."""
         if self.fault is None:
-            consequence = "until then, no counter opens and no goodbye is confirmed"
+            consequence = "until a save succeeds, no counter opens and no goodbye is confirmed"
             self._outbox.note(ERROR, f"{error}; {consequence}")
         verb = "save to" if isinstance(self._call, Save) else "read"
         self.fault = f"cannot {verb} {self._name}"

@@ -217,8 +217,8 @@ class Trunk:
                 self._must_reset, self._effects.wake_at = True, self._now
             elif self._heard and self._now >= since + UNSERVED_SECONDS:
                 peer = self._board.settings.peer
-                cause = "a shard has no owner, or that cannot be reached; see `tallywire status`"
-                self._tell(link, steps.Broken(f"cannot reach all of {peer}: {cause}"))
+                cause = "one has no owner, or its owner does not answer; see `tallywire status`"
+                self._tell(link, steps.Broken(f"cannot reach every shard of {peer}: {cause}"))
             elif self._now < since + UNSERVED_SECONDS:
                 self._wake_by(since + UNSERVED_SECONDS)
 

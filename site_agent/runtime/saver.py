@@ -43,7 +43,7 @@ class Saver:
                 self.store.write(entries, positions)
             except TallywireError as error:
                 if self.fault is None:
-                    log.error("%s; until then, no count is sent", error)
+                    log.error("%s; until a save succeeds, no count is sent", error)
                 self.fault = "cannot save to the state folder"
                 return False
             if self.fault is not None and any(entry.keep for entry in entries):

@@ -42,7 +42,7 @@ def test_linger_runs(capsys):
 @pytest.mark.slow
 def test_series_runs(capsys):
     series.main(series=100, patience_seconds=0)
-    assert verdicts(capsys) == 9
+    assert verdicts(capsys) == 11
 
 
 def test_labels_runs(capsys):
