@@ -198,6 +198,7 @@ class Conversation:
             self._state.finish(route[0], route[1])
 
     def _on_progress(self, stream: Stream, site: KnownSite, message: m.Progress) -> None:
+        self._state.recovery.on_clock(site.incarnation, message.time_ms / 1_000)
         self._series.on_progress(stream, site, message)
         if stream.closed_routes > 4 * len(stream.routes):
             stream.closed_routes = 0

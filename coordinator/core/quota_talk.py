@@ -110,11 +110,10 @@ class QuotaTalk:
         return self._state.writes.durable or self._state.recovery.has_heard_all(self._state.now)
 
     def _tell(self, tells: list[Tell]) -> None:
-        state, recovery = self._state, self._state.recovery
-        has_forgotten = recovery.has_forgotten or recovery.lacks_allowances
+        state = self._state
         for escrow, is_answer, is_refusal in tells:
             quota = escrow.quota
-            is_older = has_forgotten and quota.start < state.born + AHEAD_SECONDS
+            is_older = quota.start < state.born + AHEAD_SECONDS
             spent = quota.spent - quota.reserved if is_refusal else quota.spent
             grant = m.Grant(
                 escrow.number,
@@ -123,7 +122,7 @@ class QuotaTalk:
                 is_answer,
                 is_refusal,
                 escrow in quota.holders,
-                is_older or not quota.is_whole,
+                (is_older and state.recovery.lacks_allowances(quota.end)) or not quota.is_whole,
                 len(state.sites.by_incarnation),
                 ahead=0 if is_refusal else min(quota.ahead - escrow.ahead, m.MAX_TOTAL),
             )

@@ -43,7 +43,9 @@ class Recovery:
         self.unsure_until = start.now + FIRST_SITES_SECONDS if is_new else -math.inf
         self._is_written_off = start.records.history == "written_off"
         self.has_met_strangers = self._is_written_off
-        self.lacks_allowances = False  # Some that an earlier run had, and that no site will state.
+        self._lacks_allowances = False  # Some of an earlier run, that no site will state.
+        # The latest clock of a returning site. It will state no window that has ended by then.
+        self._closed_until = 0.0
         self.started = start.now
         self._durable = start.durable
         self._runs: dict[int, _EarlierRun] = {}
@@ -70,12 +72,21 @@ class Recovery:
         self.unsure_until, self.has_met_strangers = now + RECOVERY_SECONDS, True
         if self._is_written_off or self.is_incomplete:
             return
-        self.lacks_allowances |= hello.has_closed_allowances
+        # A state folder keeps no allowances.
+        self._lacks_allowances |= hello.has_closed_allowances or hello.handover
         run = self._runs.setdefault(hello.previous_run, _EarlierRun())
         run.sites = max(run.sites, hello.previous_sites)
         self.returning[hello.incarnation] = run
         self._count_missing()
         self.is_incomplete = hello.previous_incomplete or len(self._runs) > MAX_EARLIER_RUNS
+
+    def on_clock(self, incarnation: str, time: float) -> None:
+        if incarnation in self.returning:
+            self._closed_until = max(self._closed_until, time)
+
+    def lacks_allowances(self, window_end: float) -> bool:
+        """Whether an earlier run may have granted some in that window, of which no site tells."""
+        return self.has_forgotten or self._lacks_allowances or window_end <= self._closed_until
 
     def on_all_opened(self, incarnation: str) -> None:
         """From here on, a site that goes away is stale in every counter that it brought."""
@@ -92,7 +103,7 @@ class Recovery:
         return now >= self.started + FIRST_SITES_SECONDS and not is_awaited
 
     def write_off(self) -> None:
-        self.lacks_allowances = False
+        self._lacks_allowances, self._closed_until = False, 0.0
         if self.has_forgotten:
             self.returning.clear()
             self._is_written_off, self.is_incomplete, self.missing_sites = True, False, 0

@@ -56,6 +56,7 @@ class Allowance:
         "terms",
         "told",
         "unguaranteed",
+        "used_before",
         "waiting",
         "wanted",
     )
@@ -69,6 +70,7 @@ class Allowance:
         self.end = float(span.end) if span else math.inf
         self.granted = self.returned = self.taken = self.refunded = self.charged = 0
         self.refused = self.unguaranteed = 0
+        self.used_before = 0  # In this window, under allowances that have been evicted.
         self.reserved = 0  # For requests that wait for another quota.
         self.room = 0
         self.limit = terms.limit  # That by which what it holds was granted.
@@ -110,9 +112,18 @@ class Allowance:
         return max(limit - self.others - self.used, 0)
 
     def reserve(self, amount: int) -> None:
-        """A negative amount ends a reservation."""
         self.reserved += amount
         self.room -= amount
+
+    def release(self, amount: int, keeps_it: bool) -> None:
+        """Ends a reservation."""
+        self.reserve(-amount)
+        if not self.is_closed:
+            self.taken += amount * keeps_it
+        elif keeps_it:  # It was counted as taken when the allowance closed.
+            self.room -= amount
+        else:
+            self.refunded += amount
 
     def charge(self, amount: int, limit: int) -> None:
         """Spends what it holds, and goes beyond that."""

@@ -78,6 +78,7 @@ class Desk:
         self._most = most
         self._numbers = itertools.count(1)
         self._spans: dict[Span, dict[Allowance, None]] = {}
+        self._evicted: OrderedDict[tuple[str, Span | None], int] = OrderedDict()  # Their use.
         self._windowed: set[Claims] = set()  # Those that have had an allowance with a window.
         self._waiting = 0
         self._now = 0.0
@@ -281,8 +282,7 @@ class Desk:
         """Ends its reservations."""
         reserved, request.position = request.steps[: request.position], 0
         for allowance, _, amount in reserved:
-            allowance.reserve(-amount)
-            allowance.taken += amount * keeps_it
+            allowance.release(amount, keeps_it)
         for allowance, terms, _ in reserved:
             if request.path != LOCAL and len(request.steps) > 1:
                 allowance.claims.want(allowance)  # Others may be waiting to hear how it ended.
@@ -319,7 +319,8 @@ class Desk:
         if terms.on_outage == "allow" or allowance.covers(amount, terms.limit):
             return True
         is_shared = terms.on_outage == "local" and self.sites > 0 and not self.is_closed
-        return is_shared and allowance.used + amount <= -(-terms.limit // self.sites)
+        used = allowance.used_before + allowance.used
+        return is_shared and used + amount <= -(-terms.limit // self.sites)
 
     def _allow(self, request: Request, was_covered: bool, guaranteed: bool) -> None:
         for allowance, _, _ in request.steps:
@@ -370,6 +371,7 @@ class Desk:
         if self.is_closed:
             allowance.is_closed = True
             return allowance
+        allowance.used_before = self._evicted.pop((terms.key, span), 0)
         if len(self.by_key) >= self._most:
             self._evict({each.key for each, _ in asks})
         claims.desk, claims.by_number[allowance.number] = self, allowance
@@ -387,6 +389,9 @@ class Desk:
             is_idle = not (allowance.waiting or allowance.reserved) and any(allowance.totals)
             if is_idle and key not in spared and (seen == allowance.seen or tries <= 0):
                 allowance.claims.has_closed_early = True
+                self._evicted[key, allowance.span] = allowance.used_before + allowance.used
+                if len(self._evicted) > self._most:
+                    self._evicted.popitem(last=False)
                 return self._close(allowance)
             self.by_key.move_to_end(key)
         return None

@@ -1,3 +1,5 @@
+import pytest
+
 from site_agent.core.decision import Terms
 from tallywire.series import series_key
 from tests.coordinator.core.cluster import Cluster
@@ -83,3 +85,75 @@ def test_a_window_that_a_step_of_the_clock_closed_is_owned_up_to_after_a_restart
     cluster.run(3)
     decision = take(cluster, site, 5, limit).decision
     assert (decision.allowed, decision.guaranteed) == (True, False)
+
+
+@pytest.mark.parametrize("it_cannot_tell", ["has closed the window", "has been killed"])
+def test_what_a_returning_site_cannot_tell_of_is_owned_up_to_after_a_restart(it_cannot_tell):
+    cluster, limit = Cluster(), quota("q", 5, "1m")
+    site, other = cluster.join(timed=True, events=1), cluster.join(timed=True)
+    site.clock_error = 20 * (it_cannot_tell == "has closed the window")
+    cluster.run(10)
+    assert take(cluster, site, 5, limit).decision.guaranteed
+    cluster.run(31)
+    site.core.advance(cluster.wall + site.clock_error)
+    cluster.run(6)
+    cluster.restart()
+    if it_cannot_tell == "has been killed":
+        cluster.join(site.live.snapshot(), timed=True)
+    else:
+        site.connect()
+    other.connect()
+    cluster.run(3)
+    decision = take(cluster, other, 5, limit).decision
+    assert (decision.allowed, decision.guaranteed) == (True, False)
+    cluster.run(10)
+    assert take(cluster, other, 5, limit).decision.guaranteed
+
+
+def test_a_restart_keeps_the_guarantee_of_a_window_that_every_site_is_still_in():
+    cluster, limit = Cluster(), quota("q", 5, "1m")
+    site = cluster.join(timed=True)
+    site.clock_error = 20
+    cluster.run(10)
+    assert take(cluster, site, 3, limit).decision
+    cluster.restart()
+    site.connect()
+    cluster.run(3)
+    decisions = [take(cluster, site, amount, limit).decision for amount in (3, 2)]
+    assert [(each.allowed, each.guaranteed) for each in decisions] == [(False, True), (True, True)]
+
+
+def test_an_evicted_quota_gets_no_new_share_in_an_outage():
+    cluster, site, _ = start(2, most=2)
+    quotas = [quota(name, 10, "1m")._replace(on_outage="local") for name in "abcd"]
+    assert take(cluster, site, 1, quotas[0]).decision
+    site.cut()
+    site.live.claims.on_down()
+
+    def admitted():
+        turns = [
+            [take(cluster, site, 1, each).decision.allowed for each in quotas] for _ in range(9)
+        ]
+        return list(map(sum, zip(*turns, strict=True)))
+
+    assert admitted() == [4, 5, 5, 5]
+    cluster.now += 60
+    assert admitted() == [5, 5, 5, 5]
+
+
+@pytest.mark.parametrize(("amount", "used"), [(6, 6), (8, 0)], ids=["admitted", "refused"])
+def test_what_is_set_aside_in_a_window_that_ends_is_used_once_at_most(amount, used):
+    cluster, site, other = start(2)
+    first, second = quota("a", 10, "5s"), quota("b", 100)
+    assert take(cluster, other, 90, second).decision
+    assert take(cluster, other, 4, second).decision
+    other.hold()
+    request, began = take(cluster, site, amount, first, second), cluster.wall
+    site.hold(hears=True)
+    site.core.advance(began + 5)
+    assert request.decision is None
+    other.release()
+    site.release()
+    assert request.decision.allowed == bool(used)
+    totals = cluster.state.quotas.quotas[first.key, began].totals
+    assert (totals.used, totals.spent) == (used, used)

@@ -26,6 +26,7 @@ class Caller:
         self._desk._most = self._world.plan.max_allowances
         self.answers_since = math.inf
         self.is_stranded = False  # It has dropped an allowance without returning it.
+        self._first_id = self._core.live.id
         self._used_before = {}
         self.waiting = {}  # The windows that each request has been in.
         self.unsettled = []
@@ -131,6 +132,10 @@ class Caller:
         self.answers_since = min(self.answers_since, now) if is_clear else math.inf
 
     @property
+    def _has_begun_anew(self):
+        return self._desk.calendar.era or self._core.live.id != self._first_id
+
+    @property
     def _news_time(self):
         """Whatever happened before it has had the time to reach every site."""
         return self._clock.now - 0.3 - 12 * self._world.plan.latency_seconds
@@ -182,7 +187,8 @@ class Caller:
                 sites = self._desk.sites if terms.on_outage == "local" else 0
                 before = self._used_before.get(window, use.used - amount)
                 is_in_share = sites and before * sites < terms.limit
-                is_new = sites and len(use.numbers) > 1  # A new allowance has a new share.
+                # A window that the clock has come back to has a new share, as has a new site.
+                is_new = sites and len(use.numbers) > 1 and self._has_begun_anew
                 is_held = amount <= window.most_held
                 require(is_in_share or is_new or is_held, "on_outage is obeyed", terms, use)
         self.unsettled.append(Admission(decision, asks[0][2], [window for window, _, _ in asks]))
