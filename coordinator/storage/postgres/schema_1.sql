@@ -131,8 +131,8 @@ BEGIN
         IF (beat ->> 'leaves')::boolean THEN
             DELETE FROM tallywire.coordinators WHERE id = me;
         ELSE
-            INSERT INTO tallywire.coordinators VALUES (me, my_address, until)
-                ON CONFLICT (id) DO UPDATE SET expires = until;
+            INSERT INTO tallywire.coordinators AS c VALUES (me, my_address, until)
+                ON CONFLICT (id) DO UPDATE SET expires = greatest(c.expires, until);
         END IF;
     END IF;
     RETURN json_build_array(

@@ -161,6 +161,19 @@ def test_a_takeover_passes_over_a_save_in_progress_and_then_sees_it(postgres, ru
     assert run(run(take(database, "b", 1)).load()) == total(7)
 
 
+def test_a_renewal_that_was_held_up_does_not_shorten_a_later_one(postgres, run, connect):
+    url = postgres.new_database()
+    database = run(connect(url).set_up(None))
+    run(take(database, "a", 0))
+    tables = ("leases", "coordinators")
+    for table in tables:
+        postgres.run(url, f"UPDATE tallywire.{table} SET expires = now() + interval '1 hour'")
+    run(database.beat("a", "a:1", Beat({0: 1})))
+    for table in tables:
+        query = f"SELECT expires > now() + interval '50 minutes' FROM tallywire.{table}"
+        assert postgres.run(url, query) == "t", table
+
+
 def test_several_create_the_schema_at_once_and_agree_on_the_shards(postgres, url, run, connect):
     async def together():
         set_ups = [connect(url).set_up(shards) for shards in (2, 3, 2, 3, 2, 3)]
