@@ -46,7 +46,16 @@ class WindowCounter(GlobalCounter):
 class Period:
     """One window of a family, while it is in memory."""
 
-    __slots__ = ("counters", "end", "family", "is_whole", "open_accounts", "start", "written")
+    __slots__ = (
+        "age",
+        "counters",
+        "end",
+        "family",
+        "is_whole",
+        "open_accounts",
+        "start",
+        "written",
+    )
 
     def __init__(self, family: "Family", start: int, end: int) -> None:
         self.family, self.start, self.end = family, start, end
@@ -54,6 +63,7 @@ class Period:
         # Otherwise it holds late totals alone, and only the store has the others.
         self.is_whole = start not in family.stored
         self.open_accounts = 0
+        self.age = 0.0  # Its seconds in memory, by a clock that never steps.
         self.written = 0  # The number of the last transaction that has a total of it.
 
 

@@ -21,6 +21,8 @@ from tallywire.tables import shrink
 
 # A window that starts later than this comes from a wrong clock, and does not stay in memory.
 FAR_AHEAD_SECONDS = 86_400
+# That clock may be the coordinator's. So the window first gets the time to end, and this much more.
+SKEW_SECONDS = 5
 # The time by which history is dropped runs at most this many times as fast as real time, so that a
 # clock that briefly reads next year erases nothing.
 CATCH_UP = 2
@@ -133,11 +135,13 @@ class SeriesTable:
         for family in list(self.windowed):
             for start in sorted(family.periods):
                 period = family.periods[start]
+                period.age += elapsed_seconds
                 if period.open_accounts or period.written > self._writes.saved:
                     continue
                 is_in_the_way = is_crowded or len(family.periods) > MAX_OPEN_WINDOWS
                 is_over = period.end <= (wall if is_in_the_way else horizon)
-                if is_over or start > wall + FAR_AHEAD_SECONDS:
+                has_had_time = is_in_the_way or period.age > period.end - start + SKEW_SECONDS
+                if is_over or (has_had_time and start > wall + FAR_AHEAD_SECONDS):
                     self._close(period, horizon, wall)
             assert family.window is not None
             if family.last and horizon >= family.last_end + family.window.seconds:
