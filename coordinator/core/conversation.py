@@ -52,6 +52,10 @@ class Conversation:
                 if (site := stream.site) is None:
                     return
                 stream.handled += 1
+                # Nothing else is sent before Welcome, so the site is there to have heard that.
+                if site.may_have_left and not isinstance(message, m.Open):
+                    self._state.sites.set_may_have_left(site, False)
+                    self._writes.hurry()
                 if handler := self._handlers.get(type(message)):
                     handler(stream, site, message)
                 else:
@@ -101,6 +105,9 @@ class Conversation:
         try:
             if outgoing := counter.receive(account, message, now):
                 deliver(outgoing)
+                # A new round can raise the estimates of sites that have sent their last checkpoint.
+                if counter.is_overestimated and stream.sends_checkpoints:
+                    self._counters.settle_when_quiet(counter)
         except CounterFullError:
             return self._on_full(stream, site, message.counter_id)
         if self._writes.durable and type(message) in m.TOTAL_MESSAGES:
@@ -174,9 +181,8 @@ class Conversation:
     def _on_report_count(self, stream: Stream, site: KnownSite, message: m.ReportCount) -> None:
         self._route(stream, site, message)
         # One that is rounded up may come after the site's last checkpoint.
-        hello, route = stream.hello, stream.routes.get(message.counter_id)
-        is_rounded = route and route[1].unit_exponent
-        if route and is_rounded and m.CHECKPOINTS in hello.features and not hello.lab_address:
+        route = stream.routes.get(message.counter_id)
+        if route and route[1].unit_exponent and stream.sends_checkpoints:
             self._counters.settle_when_quiet(route[0])
 
     def _on_moving(self, stream: Stream, site: KnownSite, message: m.Message) -> None:

@@ -82,7 +82,7 @@ class Coverage:
             self.absent[site] = None
             self.overdue.pop(site, None)
 
-    def on_retired(self, site: KnownSite, lost: bool, wall: float, generation: int) -> None:
+    def on_retired(self, site: KnownSite, lost: bool, latest: float, generation: int) -> None:
         """One that leaves with totals that were refused is as good as lost."""
         since = self.until.pop(site, None)
         if (owing := self._owing.pop(site, None)) and since is not None:
@@ -90,7 +90,7 @@ class Coverage:
         self.absent.pop(site, None)
         self.overdue.pop(site, None)
         if lost and since is not None:
-            self.add_gap(site.incarnation, Gap(min(since, wall), wall, generation, "lost"))
+            self.add_gap(site.incarnation, Gap(min(since, latest), latest, generation, "lost"))
 
     def on_refused(self, site: KnownSite, name: str, start: float, now: float) -> None:
         start = min(start, self._owing.get(site, (start,))[0])

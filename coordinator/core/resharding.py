@@ -230,6 +230,8 @@ def _other_entries(shards: Sequence[Records]) -> Entries:
             entries[place] = [sorted({*old[0], *value[0]}), max(old[1], value[1])]
         elif kind in ("quotas", "dropped"):
             entries[place] = max(old, value)
+        elif kind == "greeted":
+            continue  # Such a site may be active in another shard, so it is waited for.
         elif kind not in _SHARED_KINDS:
             raise TallywireError(f"the state has entries of the kind {kind!r}; upgrade Tallywire")
     return entries

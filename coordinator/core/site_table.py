@@ -24,6 +24,7 @@ class SiteTable:
         self._writes = writes
         for record in records.sites:
             site = KnownSite(record.incarnation, record.name, {}, None, now, record.has_series)
+            site.may_have_left = ("greeted", site.incarnation) in records.entries
             self.by_incarnation[site.incarnation] = site
             for counter, known, estimate in self._totals(record):
                 account = counter.restore_account(site.incarnation, known, estimate, now)
@@ -37,12 +38,18 @@ class SiteTable:
         site = self.by_incarnation[incarnation] = KnownSite(incarnation, name)
         self._writes.note(site)
         if record is not None:
+            self.set_may_have_left(site, record.state == "departed")
             for counter, known, estimate in self._totals(record):
                 was_lost = counter.generation in record.losses
                 account = counter.reinstate_account(incarnation, known, estimate, was_lost, now)
                 self.add_account(site, counter, account)
                 self._counters.touch(counter, now)
         return site
+
+    def set_may_have_left(self, site: KnownSite, may_have_left: bool) -> None:
+        if site.may_have_left != may_have_left:
+            site.may_have_left = may_have_left
+            self._writes.put("greeted", site.incarnation, [True] if may_have_left else None)
 
     def add_account(self, site: KnownSite, counter: GlobalCounter, account: Account) -> None:
         site.accounts[counter] = account
@@ -55,6 +62,7 @@ class SiteTable:
         return account
 
     def retire(self, site: KnownSite, lost: bool, now: float) -> None:
+        self.set_may_have_left(site, False)
         totals = {}
         for counter, account in site.accounts.items():
             if lost:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from coordinator.core.counter import GlobalCounter
 from coordinator.core.followable import Followable
-from tallywire.messages import Census, Hello, Message
+from tallywire.messages import CHECKPOINTS, Census, Hello, Message
 from tallywire.protocols.account import Account
 
 if TYPE_CHECKING:
@@ -36,6 +36,8 @@ class KnownSite:
     stream: "Stream | None" = None
     away_since: float = 0.0
     has_series: bool = False  # Whether it has that feature.
+    # It had departed, and has only greeted since. Its goodbye may have overtaken that Hello.
+    may_have_left: bool = False
 
 
 class Stream:
@@ -70,6 +72,10 @@ class Stream:
     @property
     def is_paused(self) -> bool:
         return bool(self.inbox) or self.state is StreamState.LOOKING_UP
+
+    @property
+    def sends_checkpoints(self) -> bool:
+        return CHECKPOINTS in self.hello.features and not self.hello.lab_address
 
     def send(self, message: Message) -> None:
         self._unsent.append(message)

@@ -119,7 +119,7 @@ class Streams:
         if ending.reason:
             name = stream.hello.name or f"at {stream.host}"
             state.outbox.note(WARNING, f"disconnected site {name}: {ending.reason}")
-        elif site is not None and ending.kind == "done":
+        elif site is not None and ending.kind == "done" and not site.may_have_left:
             state.outbox.note(WARNING, f"site {site.name} is stale: its stream broke")
         if site is not None:
             state.coverage.on_away(site)
@@ -135,6 +135,8 @@ class Streams:
                 counter.states.on_away(account, state.now)
                 state.writes.note(site, counter)
                 state.counters.touch(counter, state.now)
+            if site.may_have_left and ending.kind != "replaced":
+                self._retire(site, lost=False)
 
     def sweep(self) -> None:
         """Gives up on the streams and the sites that have been silent for too long."""
@@ -149,13 +151,21 @@ class Streams:
             if has_heartbeats and not stream.is_paused and state.now >= stream.heard_at + allowed:
                 self.end(stream, Ending("silent", "the site stopped answering"))
         for site, since in state.sites.stale_since().items():
-            if since <= state.now - state.limits.lost_after_seconds:
+            if site.may_have_left:
+                self._give_up_greeting(site, since)
+            elif since <= state.now - state.limits.lost_after_seconds:
                 if site.stream is not None:
                     self.end(site.stream, Ending("silent", "the site stopped answering"))
                 self._retire(site, lost=True)
                 text = f"site {site.name} is lost; its last estimate stays in the total"
                 state.outbox.note(WARNING, text)
         self._census.announce()
+
+    def _give_up_greeting(self, site: KnownSite, since: float) -> None:
+        if site.stream is None:  # It had greeted an earlier run.
+            self._retire(site, lost=False)
+        elif since <= self._state.now - self._state.limits.lost_after_seconds:
+            self.end(site.stream, Ending("silent", "the site stopped answering"))
 
     def _admit(self, stream: Stream, found: Found) -> KnownSite | None:
         state, hello = self._state, stream.hello
@@ -187,7 +197,8 @@ class Streams:
         state = self._state
         state.sites.retire(site, lost, state.now)
         state.recovery.on_retired(site.incarnation)
-        state.coverage.on_retired(site, lost, state.wall, state.counters.next_generation())
+        latest = max(state.wall, state.series.reached)  # The clock may have stepped back.
+        state.coverage.on_retired(site, lost, latest, state.counters.next_generation())
 
     def _note_return(self, hello: m.Hello) -> None:
         if not hello.handover:

@@ -109,9 +109,8 @@ class Faults:
         """Whether a deletion would void the copy too. If not, it brings a deleted total back."""
         plan = self._world.plan
         remembers = plan.store != "memory" and "wipe_coordinator" not in plan.weights
-        generations = [g for saved in host.folder.values() for g, _ in saved.totals.values()]
         deletes = plan.weights.keys() & {"delete", "delete_series"}
-        return not deletes or (remembers and all(generations))
+        return not deletes or (remembers and all(map(all, host.generations.values())))
 
     def _duration(self) -> float:
         return self._rng.choice((0.1, 1.0, 4.0, 14.0)) * self._rng.random()

@@ -56,6 +56,12 @@ class Host:
     def handing_in(self):
         return [link.incarnation.id for link in self.core.handover.queue] if self.core else []
 
+    @property
+    def generations(self):
+        """Those of the totals in its folder, by incarnation. No deletion voids one of 0."""
+        saved = (self.folder or {}).items()
+        return {name: [g for g, _ in each.totals.values()] for name, each in saved}
+
     def start(self):
         world = self.world
         if self.core or world.closing:

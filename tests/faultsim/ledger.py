@@ -4,7 +4,7 @@ It is told what the coordinator has heard from each site, and never looks into a
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Container
 from dataclasses import dataclass, field
 
@@ -32,6 +32,7 @@ class Life:
     counted: dict[str, int] = field(default_factory=dict)  # Since the name was last deleted.
     # The highest exact totals from its own process that any run of the coordinator has handled.
     delivered: dict[str, int] = field(default_factory=dict, repr=False)
+    deletions: Counter[str] = field(default_factory=Counter, repr=False)  # That it has heard of.
     told_of: set["Life"] = field(default_factory=set, repr=False)  # By the last run that it met.
 
 
@@ -58,6 +59,8 @@ class Ledger:
         self.deleted: dict[str, int] = {}  # The last deleted generation of each name.
         self.deleted_for_good: dict[str, int] = {}  # The last of which its caller has heard.
         self.unfinished: set[Life] = set()  # Admitted, and not sent Farewell since.
+        # Those that have at most greeted since a goodbye, as a process that has ended can seem to.
+        self.left: set[Life] = set()
         self.retired: set[str] = set()  # Incarnations that a store has held as departed or lost.
         self.any_lost = False
         self.history = History()
@@ -83,6 +86,9 @@ class Ledger:
             saved = self.deleted.get(name, 0) >= generation
             require(saved, "a deleted total never comes back", name, generation)
         active = {site.incarnation: site for site in records.sites}
+        self.left = {life for life in self.left if life.incarnation not in active}
+        greeted = {key for kind, key in records.entries if kind == "greeted"}
+        self.left |= {life for life in self.history.admitted if life.incarnation in greeted}
         for generation, entries in self.entries.items():
             for entry in entries.values():
                 entry.told = entry.acknowledged
@@ -117,6 +123,7 @@ class Ledger:
         if reading.exact or reading.bounded:
             promise = "exact is never partial" if reading.exact else "bounded misses no site"
             absent = [e for e in entries if e.stream.site is None and e.final is None]
+            absent = [entry for entry in absent if entry.life not in self.left]
             require(all(e.excused_until >= now for e in absent), promise, reading, absent)
             require(not self.history.is_too_young(now), "earlier sites get time to return", reading)
             missing = name not in self.deleted and self.history.missing(name)
@@ -132,6 +139,7 @@ class Ledger:
     def check_exact(
         self, counter: GlobalCounter, reading: Reading, due: dict[Entry, int], since: float
     ) -> None:
+        due = {e: n for e, n in due.items() if e.final is not None or e.life not in self.left}
         at_least = sum(min(n, e.handed_in) for e, n in due.items() if e.excused_until < since)
         at_most = sum(entry.at_most for entry in self.entries[counter.generation].values())
         require(reading.estimate >= at_least, "exact is never partial", reading, at_least, due)

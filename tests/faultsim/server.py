@@ -45,6 +45,7 @@ class Server:
         self.ledger.roll_back(records, lambda incarnation: self.find(incarnation).sites)
         saved = {d.name: d.generation for d in records.deletions if not is_plain(d.name)}
         world.series.roll_back(run, wall, saved)
+        world.series.on_restored({site.incarnation for site in records.sites}, self.ledger.left)
         self.step(steps.Tick())
         for counter in self.counters.values():
             self._check(counter)

@@ -24,6 +24,7 @@ class Session:
         self._unread = deque()
         self._frame = None  # The one that is being handled.
         self._entries = {}  # The name and the entry, by counter id.
+        self._deletions = {}  # Those that the site had heard of at the Open, by counter id.
         self._finals = {}
         self._brings = life.told_of
         self._welcomed_at = None
@@ -52,6 +53,9 @@ class Session:
 
     def on_handled(self, message):
         frame = self._frame
+        if self.life in self._ledger.left and not isinstance(message, m.Open):
+            self._ledger.left.remove(self.life)
+            self._series.on_met()
         if isinstance(message, m.Open) and message.counter_id in self.stream.routes:
             self._on_open(message)
         elif isinstance(message, m.Goodbye):
@@ -104,14 +108,17 @@ class Session:
         entry = entries.setdefault(self.life, Entry(self.life, self.stream))
         entry.stream = self.stream
         self._entries[message.counter_id] = (message.name, entry)
+        self._deletions[message.counter_id] = self.life.deletions[message.name]
 
     def _on_total(self, message):
         name, entry = self._entries[message.counter_id]
         entry.told = max(entry.told, message.total)
-        if not self.stream.hello.handover:
+        is_current = self._deletions[message.counter_id] == self.life.deletions[name]
+        if is_current and not self.stream.hello.handover:
             self.life.delivered[name] = max(self.life.delivered.get(name, 0), message.total)
 
     def _on_goodbye(self, counted):
+        self._ledger.left.add(self.life)
         self._finals = {entry: counted.get(name, 0) for name, entry in self._entries.values()}
         for entries in self._ledger.entries.values():
             if entry := entries.get(self.life):

@@ -86,6 +86,15 @@ def test_no_fault_breaks_a_promise_on_any_protocol():
         pytest.param(2625, id="a quota is evicted while a take_all waits for another"),
         pytest.param(2944, id="a new state is restarted and written off at once"),
         pytest.param(5990, id="a site saves while it waits on a dead connection"),
+        pytest.param(6488, id="a site closes while its copied folder is turned away"),
+        pytest.param(7462, id="a total arrives after its site has heard of the deletion"),
+        pytest.param(8062, id="a site drops a window of which a copy has handed in a part"),
+        pytest.param(9673, id="the current window was far ahead of the coordinator's clock"),
+        pytest.param(9778, id="a new round raises an estimate after its last checkpoint"),
+        pytest.param(11310, id="a loss is written off while a sum is being read"),
+        pytest.param(14055, id="a site is lost again after a restart with the clock set back"),
+        pytest.param(14405, id="a copy delivers what its original could not"),
+        pytest.param(15166, id="a folder is handed in while a sum is being read"),
     ],
 )
 def test_a_rare_situation_breaks_no_promise(seed):

@@ -89,6 +89,7 @@ class Witness:
             self._counted_online.pop(name, None)
             self._opened.discard(name)
             if not self._has_ended:
+                self.life.deletions[name] += 1
                 for totals in (self.life.delivered, *self.flushes.values()):
                     totals.pop(name, None)
         elif isinstance(message, m.Farewell) and self._has_ended:

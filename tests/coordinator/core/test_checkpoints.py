@@ -198,3 +198,20 @@ def test_a_count_that_is_rounded_up_after_the_last_checkpoint_is_settled():
     site.release()
     cluster.run(10)
     assert cluster.estimate == 5_114
+
+
+def test_an_estimate_that_a_new_round_raises_after_its_last_checkpoint_is_settled():
+    name, raised = "events", 0
+    for seed in range(20):
+        cluster = Cluster(Settings("hyz12", 0.5))
+        cluster.step(steps.Seed(str(seed)))
+        site = cluster.join(timed=True)
+        site.count(1_000, name)
+        cluster.step(steps.Received(site.stream, [m.ReportTotal(0, 1_001), m.Checkpoint(0, 2_000)]))
+        site.live.counter(name).told = site.live.counter(name).half.total = 2_000
+        cluster.run(2)
+        cluster.join(timed=True).count(5_000, name)
+        raised += cluster.reading(name).estimate > 7_000
+        cluster.run(10)
+        assert cluster.reading(name).estimate == 7_000
+    assert raised

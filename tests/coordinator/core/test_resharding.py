@@ -127,6 +127,12 @@ def test_doubt_prevails():
         }
 
 
+def test_a_site_that_has_only_greeted_one_shard_is_waited_for_by_all():
+    site = SiteRecord("i", "n", "active", {})
+    whole = merged(Records(sites=[site], entries={("greeted", "i"): [True]}), Records(sites=[site]))
+    assert whole.sites == [site] and ("greeted", "i") not in whole.entries
+
+
 def test_an_entry_of_an_unknown_kind_is_refused():
     with pytest.raises(TallywireError, match="'novelty'; upgrade"):
         merged(Records(entries={("novelty", ""): [1]}))

@@ -92,3 +92,43 @@ def test_a_site_without_room_still_ends_the_windows_that_it_has_started():
     cluster.run(12)
     assert cluster.state.series.window_counters == 0
     assert claim(window(cluster)) == (7, "exact")
+
+
+def test_the_current_window_is_exact_once_a_clock_that_read_last_year_is_put_right():
+    cluster = durable_cluster()
+    site = cluster.join(timed=True)
+    cluster.clock_error = -YEAR
+    site.count(3, ONE)
+    site.cut()
+    cluster.run(4)
+    cluster.clock_error = 0
+    site.connect()
+    site.count(4, ONE)
+    cluster.run(1)
+    cluster.ask(steps.FlushSites())
+    [reading] = cluster.ask(steps.ReadHistory(HITS, [(EPOCH, EPOCH + 10)], True)).result
+    assert claim(reading) == (7, "exact")
+
+
+def test_a_window_of_next_year_leaves_memory_once_it_has_had_the_time_to_end():
+    cluster = durable_cluster()
+    site = cluster.join(timed=True)
+    site.clock_error = YEAR
+    site.count(3, ONE)
+    site.leave()
+    assert cluster.state.series.window_counters == 1
+    cluster.run(17)
+    assert cluster.state.series.window_counters == 0
+
+
+def test_a_site_that_is_lost_while_the_clock_is_behind_leaves_its_windows_in_doubt():
+    cluster = durable_cluster(lost_after_seconds=2)
+    site = cluster.join(timed=True)
+    site.count(3, ONE)
+    cluster.run(2)
+    site.cut()
+    cluster.clock_error = -600
+    cluster.run(4)
+    cluster.clock_error = 0
+    cluster.run(20)
+    assert [claim(window(cluster, number)) for number in (0, 1)] == [(3, "at least"), (0, "exact")]

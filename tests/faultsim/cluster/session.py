@@ -17,7 +17,6 @@ class Session:
         self.connection = connection
         self._node = self._front = node  # They differ once the stream has been passed on.
         self._world = node.world
-        self._dialed_at = node.clock.now
         self._unread = deque()
         self._lanes = {}  # The Tenure and the stream, by shard.
         self._paused = set()
@@ -81,10 +80,8 @@ class Session:
             if shard is None:
                 self._send([self._node.map])
                 continue
-            if isinstance(run[0], m.Hello):
-                self._world.on_hello(run[0].incarnation, shard, self._dialed_at)
-                if self._junction:
-                    self._open(shard)
+            if isinstance(run[0], m.Hello) and self._junction:
+                self._open(shard)
             if lane := self._lanes.get(shard):
                 lane[0].step(steps.Received(lane[1], run))
 

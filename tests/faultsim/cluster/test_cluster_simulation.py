@@ -43,6 +43,11 @@ def test_the_cluster_keeps_its_promises():
     assert not SITUATIONS - seen.keys()
 
 
+@pytest.mark.parametrize("seed", [1450, 3686])
+def test_a_hello_that_the_goodbye_has_overtaken_breaks_no_promise(seed):
+    assert run_seed(seed)["exact at the end"]
+
+
 def test_the_command_runs_the_same_seeds_in_other_processes():
     command = [sys.executable, "-m", "tests.faultsim.cluster", "--seeds", "2", "--processes", "2"]
     output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout

@@ -30,7 +30,6 @@ class World:
         self.seen = collections.Counter()  # To show what was exercised.
         self.truth = Truth(self.seen)
         self._trace = trace
-        self._last_dialed = {}  # By incarnation and shard, of the connections that said Hello.
         self.settings = draw_settings(rng)
         self.shards = rng.choice((1, 1, 2, 2, 3, 4))
         self.latency_seconds = rng.choice((0.002, 0.03, 0.15))
@@ -69,15 +68,6 @@ class World:
         if free := [each for each in self.addresses if each not in self.nodes]:
             address = self.rng.choice(free)
             self.nodes[address] = Node(self, address)
-
-    def on_hello(self, incarnation, shard, dialed_at):
-        """One that the site's goodbye has overtaken puts it back on record, where it goes stale."""
-        counting = [host.core.live.id for host in self.hosts if host.is_counting]
-        if dialed_at >= self._last_dialed.get((incarnation, shard), 0):
-            self._last_dialed[incarnation, shard] = dialed_at
-        elif incarnation not in counting:
-            self.seen["an ended site's Hello came late"] += 1
-            self.truth.has_vanished = True
 
     def new_core(self, records, now):
         run = 1 + self.rng.getrandbits(62)

@@ -25,9 +25,10 @@ class Tally:
     span: tuple[int, int] | None
     is_late: bool  # Its site's clock had been past the window's end, and has stepped back.
     counted: int = 0
-    reached: int = 0  # The highest exact total that any coordinator has taken.
+    reached: int = 0  # The highest exact total that any coordinator has from its own process.
     is_dropped: bool = False  # Its site had no room for it.
-    is_released: bool = False  # Its site has been told that it may forget it.
+    is_owned_up: bool = False  # And has told a coordinator so.
+    released: int = 0  # The total that its site, or a copy, has been told that it may forget.
     is_excused: bool = False  # Deleted, written off, or handed in to a state that is gone.
 
 
@@ -83,7 +84,7 @@ class SeriesLedger:
         self.runs: set[int] = set()
         self.born = math.inf  # By the coordinator's clock.
         self.has_met_stranger = self.has_written_off = False
-        self.forgotten = {tally for tally in self.every_tally() if tally.is_released}
+        self.forgotten = {t for t in self.every_tally() if t.released or t.is_owned_up}
         for tally in self.forgotten:
             tally.is_excused = True
 
@@ -117,6 +118,19 @@ class SeriesLedger:
         for tally, part in self.parts.items():
             if tally.life is life:
                 part.heard = part.told
+
+    def on_dropped(self, life: Life, since: int, until: int) -> None:
+        for tally in self.every_tally():
+            if tally.life is life and tally.is_dropped:
+                tally.is_owned_up |= since <= tally.span[0] and tally.span[1] <= until
+
+    def on_restored(self, present, left) -> None:
+        """A loss or a return that had not been saved is undone."""
+        for life, watch in list(self.watches.items()):
+            if life in left:
+                self.on_goodbye(life)
+            elif life.incarnation in present:
+                watch.lost_at = math.inf
 
     def on_sweep(self, present, wall: float) -> None:
         for life, watch in self.watches.items():
@@ -174,7 +188,9 @@ class SeriesLedger:
             part, counted = due.parts.get(tally, Part()), due.counted[tally]
             watch = self._watch(tally, due)
             told += part.told
-            least += counted if watch and (flushed or reading.final) else part.heard
+            # A write-off or a goodbye may have given up what was only sampled, since the request.
+            heard = min(part.heard, self.parts.get(tally, part).heard)
+            least += counted if watch and (flushed or reading.final) else heard
             if watch and self.parts.get(tally, Part()).delivered < counted:
                 is_gone = tally.is_dropped or watch.lost_at < math.inf
                 require(is_gone or not reading.final, "final has every total", reading, tally)

@@ -31,6 +31,8 @@ class SeriesSession:
         if isinstance(message, m.Progress) and message.wants_stored:
             self._unstored.append(self._last_totals)
             self._last_totals = {}
+        if isinstance(message, m.Progress) and message.dropped_until:
+            self._ledger.on_dropped(self._life, message.dropped_from, message.dropped_until)
         is_goodbye = isinstance(message, m.Goodbye)
         if is_goodbye:
             self._ledger.on_goodbye(self._life)
@@ -43,12 +45,16 @@ class SeriesSession:
                 if is_goodbye:
                     self._last_totals[tally] = total
 
+    def on_met(self):
+        if not self._stream.hello.handover:
+            self._ledger.on_welcome(self._life, max(self._met_at, self._world.wall))
+
     def on_sent(self, message):
         hello, ledger = self._stream.hello, self._ledger
         if isinstance(message, m.Welcome):
             ledger.has_met_stranger |= hello.previous_run not in (0, *ledger.runs)
-            if not hello.handover:
-                ledger.on_welcome(self._life, max(self._met_at, self._world.wall))
+            if self._life not in self._world.ledger.left:
+                self.on_met()
         elif isinstance(message, m.Stored):
             self._check_saved(totals := self._unstored.popleft())
             self._acknowledge(totals)
@@ -70,7 +76,8 @@ class SeriesSession:
             self._tallies[counter_id] = tally
 
     def _on_total(self, counter_id, message, tally, counted):
-        if counter_id in self._tallies or counter_id in self._void:
+        is_taken = counter_id in self._tallies or counter_id in self._void
+        if is_taken and not self._stream.hello.handover:
             tally.reached = max(tally.reached, message.total)
         if counter_id in self._tallies:
             part = self._ledger.parts[tally]
@@ -98,7 +105,7 @@ class SeriesSession:
             part = self._ledger.parts[tally]
             part.acknowledged = max(part.acknowledged, total)
             part.told, part.heard = max(part.told, total), max(part.heard, total)
-            tally.is_released = tally.span is not None
+            tally.released = max(tally.released, total) if tally.span else 0
 
 
 def _is_for(message, counter_id):

@@ -38,6 +38,8 @@ class SeriesTrials:
     def run_one(self) -> None:
         if self._windowed:
             trial = self._rng.choice((self.finality, self.outage, self.deletion, self.memory))
+            if trial == self.deletion and not self._can_delete():
+                trial = self.finality
             self._world.log("trial:", trial.__name__)
             self._world.seen[f"trial: {trial.__name__}"] += 1
             trial()
@@ -98,6 +100,13 @@ class SeriesTrials:
         world.wait(is_given_back, "memory is given back")
         if not world.began_behind:
             world.wait(is_pruned, "old windows are dropped", 2 * self._clock.now)
+
+    def _can_delete(self) -> bool:
+        """Not while a copy waits that is older than a total's first report: it counts as new."""
+        hosts = self._world.hosts
+        return all(
+            all(host.generations.get(each, ())) for host in hosts for each in host.handing_in
+        )
 
     def _count(self, key: str | None = None) -> Series:
         key = key or self._rng.choice(self._windowed)

@@ -40,7 +40,7 @@ class SeriesWitness:
         """It may forget a total that has been stored, or that it will own up to."""
         totals, (since, until) = _totals(incarnation), incarnation.dropped
         for tally in [tally for tally in self.held if tally.name not in totals]:
-            if not tally.is_released:
+            if tally.released < self.held[tally]:
                 is_owned_up = tally.span and since <= tally.span[0] and tally.span[1] <= until
                 require(is_owned_up, "a site keeps a window until it is stored", tally)
                 self._world.seen["window dropped by a site"] += 1
