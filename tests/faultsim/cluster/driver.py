@@ -59,6 +59,7 @@ class Driver:
         effects = self._steppable.step(input, now)
         for _, text in effects.notices:
             world.log(host.name, "logs:", text)
+        host.note_welcomes()
         if core.desk.decided:
             host.tell_decisions()
         if core.is_rewired:

@@ -41,7 +41,7 @@ class Host:
         own, leftovers = Snapshot(f"{self.name}-{self._lives}"), list((self.folder or {}).values())
         world.seen["folder handed in"] += bool(leftovers)
         self.core = SiteCore(own, settings, Chance(world.rng), leftovers)
-        self.life = world.truth.new_life()
+        self.life, self._welcomed = world.truth.new_life(), set()
         self._unsaved, self._is_traceable = collections.Counter(), False
         self.drivers = {self.core.handover: Driver(self, self.core.handover)} if leftovers else {}
         self.rewire()
@@ -84,6 +84,14 @@ class Host:
             return key in part.counters and part.counters[key].generation
         return part.previous_run
 
+    def note_welcomes(self):
+        for shard, part in enumerate(self.core.parts):
+            if part.previous_run and shard not in self._welcomed:
+                self._welcomed.add(shard)
+                self.life.unknown |= _ended_windows(part)
+        if self.life.unknown:
+            self.life.unknown &= set().union(*map(_ended_windows, self.core.parts))
+
     def announce(self):
         self.tell_decisions()
         for driver in self.drivers.values():
@@ -114,6 +122,7 @@ class Host:
         if core.is_handed_in:
             self.world.seen["site closed"] += 1
             self.life.on_record.update(self.world.keys)
+            self.life.unknown.clear()
         self.save(core.live)
         self.crash()
 
@@ -143,3 +152,8 @@ class Host:
     def _save_on_time(self, core):
         if core is self.core and self._unsaved:
             self.save(core.live)
+
+
+def _ended_windows(part):
+    """Those whose totals have yet to be stored."""
+    return {(counter.name, counter.span.start) for counter in part.closed}

@@ -43,8 +43,15 @@ def test_the_cluster_keeps_its_promises():
     assert not SITUATIONS - seen.keys()
 
 
-@pytest.mark.parametrize("seed", [1450, 3686])
-def test_a_hello_that_the_goodbye_has_overtaken_breaks_no_promise(seed):
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(1450, id="a goodbye overtakes a Hello"),
+        pytest.param(3686, id="a killed site's Hello comes late, with a new counter"),
+        pytest.param(20141, id="a site that started in an outage is cut off after Welcome"),
+    ],
+)
+def test_a_rare_situation_breaks_no_promise(seed):
     assert run_seed(seed)["exact at the end"]
 
 

@@ -12,6 +12,13 @@ class Life:
 
     counted: collections.Counter = field(default_factory=collections.Counter)
     on_record: set = field(default_factory=set)  # The keys whose exact readings must cover it.
+    # Except these windows, which ended before their shard had met it and are not yet stored.
+    unknown: set = field(default_factory=set)
+
+    @property
+    def owed(self):
+        counted = self.counted.items()
+        return collections.Counter({place: n for place, n in counted if place not in self.unknown})
 
 
 class Truth:
@@ -32,7 +39,7 @@ class Truth:
 
     def due(self, key):
         """What an exact read that begins now has to cover."""
-        return [(life, life.counted.copy()) for life in self.lives if key in life.on_record]
+        return [(life, life.owed) for life in self.lives if key in life.on_record]
 
     def check_known(self, place, known):
         require(known <= self.totals[place], "nothing counts twice", place, known)
