@@ -203,6 +203,8 @@ class Newcomers:
             if entry in self._stamps and self._stamps[entry] != stamp_of(file.status()):
                 self._to_search.append(start)
         else:
+            if entry.kin(entry.bookmark) is Kin.NUMBERED and stamp[1] > entry.bookmark.counted_ns:
+                self._files.warn(notices.may_be_rotated(entry.path, entry.bookmark.path))
             self._files.drop(entry)
 
     def _follow(self, entry: Entry, bookmark: Bookmark) -> None:

@@ -42,6 +42,13 @@ def is_unfinished(path: str) -> str:
     return f"the last line of {path} is not counted yet, as it has no line break"
 
 
+def may_be_rotated(path: str, log: str) -> str:
+    return (
+        f"{path} is not counted, as it may be another log and not a rotation of {log}; "
+        "to count files with such names, give --tail a glob that matches them"
+    )
+
+
 def too_many(files: int) -> str:
     return f"--tail follows at most {files:,} files at once; narrow the glob, or add a site"
 

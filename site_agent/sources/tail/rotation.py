@@ -40,6 +40,10 @@ class Folders:
                 if plain in (path, log) or not status_of(plain):
                     yield path, status
 
+    def is_matched_archive(self, path: str, log: str) -> bool:
+        matched = self._packed.get(names.name_of(log), ())
+        return names.name_of(path) in map(names.name_of, matched)
+
     def on_inodes(self, log: str, inodes: Iterable[int]) -> Iterator[tuple[str, os.stat_result]]:
         folder = names.folder_of(log)
         listed = self._list(folder)[1]
@@ -76,13 +80,13 @@ def _list_steadily(folder: str) -> dict[str, int]:
 def search(files: FollowedFiles, folders: Folders, bookmarks: Sequence[Bookmark]) -> None:
     """Adds to the table what may have been rotated out of one log since these bookmarks.
 
-    A file that is named as rotated and newer than all that is counted is kept in any case. Any
-    other is kept only if it turns out to hold what a bookmark has counted.
+    A file that is named as rotated and newer than all that is counted is kept in any case. So is
+    an archive like app-2.log.gz, if a pattern asks for it. Any other is kept only if it turns out
+    to hold what a bookmark has counted.
     """
     since = min(bookmarks, key=lambda bookmark: bookmark.counted_ns)
+    log, counted_ns = since.real_path, since.counted_ns
     since = replace(since, known_ns=min(bookmark.known_ns for bookmark in bookmarks))
-    counted_ns = min(bookmark.counted_ns for bookmark in bookmarks)
-    log = since.real_path
     inodes = {
         entry.bookmark.inode
         for entry in files.table.of_log(log)
@@ -93,7 +97,9 @@ def search(files: FollowedFiles, folders: Folders, bookmarks: Sequence[Bookmark]
     found |= {path: s for path, s in folders.rotated(log) if s.st_mtime_ns > since.known_ns}
     for path, status in found.items():
         kin = names.kin(path, log)
-        missed = kin is Kin.ROTATED and status.st_mtime_ns > counted_ns
+        missed = status.st_mtime_ns > counted_ns and (
+            kin is Kin.ROTATED or (kin is Kin.NUMBERED and folders.is_matched_archive(path, log))
+        )
         # With nothing counted yet, only its name tells the file from a stranger on its inode.
         missed |= status.st_ino in were_empty and kin is not Kin.NONE and not names.is_packed(path)
         entry = files.table.by_file.get(file_id(status))

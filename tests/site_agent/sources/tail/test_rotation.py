@@ -1,3 +1,4 @@
+import gzip
 import os
 import shutil
 
@@ -274,3 +275,30 @@ def test_damaged_gzip_file_costs_no_other_line(log):
     log.write(2)
     log.start()
     log.check()
+
+
+@pytest.mark.parametrize("pattern", ["app.log", "app*"])
+@pytest.mark.parametrize("name", ["app-2025-03-01-{}.log.gz", "app.{}.log", "app_2025030{}.log"])
+def test_missed_rotations_with_a_stamp_before_the_extension_count_or_are_told(
+    log, caplog, pattern, name
+):
+    def rotate(number):
+        text = log.path.read_bytes()
+        log.append(gzip.compress(text) if name.endswith(".gz") else text, name.format(number))
+        log.truncate()
+
+    log.write_uncounted(30)
+    rotate(0)
+    log.start(pattern)
+    log.write(30)
+    log.check()
+    log.stop()
+    rotate(1)
+    (log.write if pattern == "app*" else log.write_uncounted)(30)
+    rotate(2)
+    log.write(30)
+    for _ in range(2):
+        log.start(pattern)
+        log.check()
+    told = [n for n in range(3) if f"{name.format(n)} is not counted" in caplog.text]
+    assert told == ([] if pattern == "app*" else [2])
