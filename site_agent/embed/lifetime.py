@@ -9,7 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 from site_agent.core.patience import CLOSE_PATIENCE_SECONDS
 from site_agent.embed import hard_exit, uwsgi
@@ -33,6 +33,12 @@ class AgentSlot:
         self.agent = _process.new_agent(options)
         _process.open_slots[self] = None
         _process.slots.add(weakref.ref(self, _process.slots.discard))
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a Site and its counters and quotas cannot be pickled or deep-copied; "
+            "make the Site at import, and let each process use that one"
+        )
 
     def start(self) -> Agent:
         _process.check_for_fork()

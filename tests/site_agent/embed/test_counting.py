@@ -1,5 +1,7 @@
 import asyncio
+import copy
 import math
+import pickle
 from decimal import Decimal
 from fractions import Fraction
 
@@ -30,6 +32,14 @@ def test_bad_amounts_raise_at_once_and_change_nothing(host, site):
                 counter.inc(amount)
     counter.inc()
     host.assert_total(2)
+
+
+@pytest.mark.parametrize("duplicate", [pickle.dumps, copy.deepcopy])
+def test_sending_a_counter_to_another_process_is_refused_with_the_mend(site, duplicate):
+    counters = site.counter("a"), site.counter("a", "1h").labels(shop=1)
+    for thing in site, *counters, site.quota("q", 5):
+        with pytest.raises(TypeError, match="make the Site at import"):
+            duplicate(thing)
 
 
 def test_whole_numbers_of_any_type_count(host, site):
