@@ -187,11 +187,13 @@ class FollowedFiles:
                 self._open[successor] = file
 
     def lose(self, entry: Entry) -> None:
-        self._release(entry)
+        self._close(entry)
+        self.pending.pop(entry, None)
+        self.busy.pop(entry, None)
         self.table.lose(entry)
 
     def drop(self, entry: Entry) -> None:
-        self._release(entry)
+        self.lose(entry)
         self.table.remove(entry)
 
     def let_go_if_idle(self, entry: Entry, hurry: bool) -> None:
@@ -231,12 +233,9 @@ class FollowedFiles:
     def _let_go(self, entry: Entry) -> None:
         """Counts a last line that has no line break, unless another file will."""
         bookmark, batch, is_deleted = entry.bookmark, Batch(), self.is_deleted(entry)
-        if entry in self.pending:
-            replaced = is_deleted and status_of(bookmark.path)
-            is_last = not replaced and not self.pending[entry].original
-        else:
-            is_last = True
-        if is_last and entry.is_kept:
+        pending = self.pending.get(entry)
+        has_heir = pending and (pending.original or (is_deleted and status_of(bookmark.path)))
+        if entry.is_kept and not has_heir:
             follower = Follower(self.open(entry), bookmark, self._rule)
             with contextlib.suppress(TruncatedError):
                 moved = bookmark
@@ -263,11 +262,6 @@ class FollowedFiles:
 
         for entry in sorted(self._open, key=worth)[: len(self._open) // share + 1]:
             self._close(entry)
-
-    def _release(self, entry: Entry) -> None:
-        self._close(entry)
-        self.pending.pop(entry, None)
-        self.busy.pop(entry, None)
 
     def _close(self, entry: Entry) -> None:
         self._followers.pop(entry, None)

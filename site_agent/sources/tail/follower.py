@@ -3,13 +3,7 @@
 from dataclasses import replace
 
 from site_agent.sources.amounts import Batch
-from site_agent.sources.lines import (
-    CHUNK_BYTES,
-    LineReader,
-    detect_encoding,
-    end_of_last_line,
-    unit_bytes,
-)
+from site_agent.sources.lines import CHUNK_BYTES, LineReader, end_of_last_line, unit_bytes
 from site_agent.sources.matching import LineRule
 from site_agent.sources.tail.bookmark import FINGERPRINT_BYTES, Bookmark
 from site_agent.sources.tail.logfile import WIDEST_UNIT_BYTES, LogFile, Stamp, stamp_of
@@ -48,7 +42,7 @@ class Follower:
         if not bookmark.first_line:
             bookmark = replace(bookmark, hole=file.hole())
         if self._position == 0:
-            bookmark = replace(bookmark, encoding=detect_encoding(file.head(), bookmark.encoding))
+            bookmark = replace(bookmark, encoding=file.encoding(bookmark.encoding))
             self._rewind(bookmark)
             self._position = bookmark.hole - bookmark.hole % WIDEST_UNIT_BYTES
         before = file.read_before(self._position)
@@ -82,5 +76,4 @@ class Follower:
                 return self._file.read_before(offset)
             return (before + chunk[max(0, index - FINGERPRINT_BYTES) : index])[-FINGERPRINT_BYTES:]
 
-        offset = self._position + end
-        return bookmark.moved_to(offset, read_before)
+        return bookmark.moved_to(self._position + end, read_before)

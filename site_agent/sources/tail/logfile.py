@@ -90,6 +90,9 @@ class LogFile:
     def head(self) -> bytes:
         return self.read(0, FINGERPRINT_BYTES)
 
+    def encoding(self, earlier: str) -> str:
+        return detect_encoding(self.head(), earlier)
+
     def holds(self, bookmark: Bookmark) -> bool:
         return bookmark.fits(self.head(), self.read_before)
 
@@ -129,8 +132,7 @@ class LogFile:
 
     def bookmark_at_end(self, start: Bookmark) -> Bookmark:
         """Moves a bookmark from the file's start to behind its last whole line."""
-        modified_ns, head = self.status().st_mtime_ns, self.head()
-        encoding = detect_encoding(head, start.encoding)
+        modified_ns, encoding = self.status().st_mtime_ns, self.encoding(start.encoding)
         start = replace(start, encoding=encoding, read_ns=modified_ns, hole=self.hole())
         return start.moved_to(self.end_of_lines(encoding), self.read_before)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from operator import itemgetter
 
-from site_agent.sources.lines import CHUNK_BYTES, detect_encoding
+from site_agent.sources.lines import CHUNK_BYTES
 from site_agent.sources.tail import names, notices, rotation
 from site_agent.sources.tail.bookmark import Bookmark
 from site_agent.sources.tail.comparison import Comparison
@@ -59,10 +59,9 @@ class Newcomers:
             self._files.relieve(error)
         else:
             in_vain = [entry for entry in self._table.lost if entry in searched]
-            for entry in in_vain:
-                if entry.is_kept:
-                    self._search_later(entry.bookmark)
-                if entry.bookmark.offset and entry.is_kept and entry.stamp is None:
+            for entry in (entry for entry in in_vain if entry.is_kept):
+                self._search_later(entry.bookmark)
+                if entry.bookmark.offset and entry.stamp is None:
                     self._files.warn(notices.is_gone(entry.bookmark.path))
             self._table.give_up(in_vain, time.time())
         self._files.commit()
@@ -146,7 +145,7 @@ class Newcomers:
         searched = (
             pending.lineless_bytes if CHUNK_BYTES < pending.lineless_bytes < status.st_size else 0
         )
-        end = file.end_of_lines(detect_encoding(file.head(), entry.bookmark.encoding), searched)
+        end = file.end_of_lines(file.encoding(entry.bookmark.encoding), searched)
         if not end:
             if not resume_only:
                 self._leave_without_lines(entry, stamp_of(status))

@@ -46,8 +46,7 @@ class TailSource:
         known = json.loads(sink.positions().get(_PATTERNS_KEY, "[]"))
         first_seen = self._check_new_patterns(known)
         try:
-            self._compare(self._match(), old=() if from_start else first_seen)
-            self._settle()
+            self._update(self._match(), old=() if from_start else first_seen)
         except BaseException:
             self.close()
             raise
@@ -68,8 +67,7 @@ class TailSource:
                     matched = self._match()
                     # Only what every scan costs, or a burst of new files would delay the next.
                     next_scan = time.monotonic() + (time.thread_time() - began) / _SCAN_SHARE
-                    self._compare(matched)
-                    self._settle()
+                    self._update(matched)
                 if self.read(POLL_SECONDS):
                     stop.wait(POLL_SECONDS)
             # Twice, as the first read may find a truncation.
@@ -85,8 +83,7 @@ class TailSource:
 
     def scan(self) -> None:
         """Takes up the files that have appeared or changed, and lets go of those that are done."""
-        self._compare(self._match())
-        self._settle()
+        self._update(self._match())
 
     def read(self, seconds: float) -> bool:
         """Reads the files in turn for about this long at most, and says whether all are done."""
@@ -117,10 +114,11 @@ class TailSource:
     def _match(self) -> Matches:
         return match(self._patterns, self._table.under_path)
 
-    def _settle(self) -> None:
+    def _update(self, matched: Matches, old: Collection[FileId] = ()) -> None:
+        self._compare(matched, old)
         self._newcomers.settle(lambda: Folders(self._packed_by_log))
 
-    def _compare(self, matched: Matches, old: Collection[FileId] = ()) -> None:
+    def _compare(self, matched: Matches, old: Collection[FileId]) -> None:
         """Notes how the matching files differ from the table."""
         packed = {f: path for f, (path, _) in matched.items() if names.is_packed(path)}
         for file, entry in list(self._table.by_file.items()):

@@ -120,10 +120,8 @@ class Table:
         return before - len(self._missing)
 
     def remove(self, entry: Entry) -> None:
-        if entry.file:
-            del self.by_file[entry.file]
-        entry.file = None
-        self.lost.pop(entry, None)
+        self.lose(entry)
+        del self.lost[entry]
         self._missing.pop(entry, None)
         self._reindex(entry, _traits(entry.bookmark), ())
         self._changes[entry.key] = None
