@@ -54,6 +54,12 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return _load(cmd_name) if cmd_name in COMMANDS else None
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Wraps each command's first sentence, which click would cut short."""
+        rows = [(name, _load(name).get_short_help_str(sys.maxsize)) for name in COMMANDS]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
 
 @click.group(
     cls=_LazyGroup,
@@ -63,7 +69,7 @@ class _LazyGroup(click.Group):
 @click.version_option(package_name="tallywire")
 @click.pass_context
 def tallywire(context: click.Context) -> None:
-    """Counts events across many sites, within a chosen error, on very few messages.
+    """Keeps fresh global counts, and enforces quotas, across many sites on very little traffic.
 
     Every flag can also be set in the environment: --state-dir as TALLYWIRE_STATE_DIR.
     A number can be written as 1e6, 100k, 1,000,000 or 1%.

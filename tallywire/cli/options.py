@@ -116,21 +116,30 @@ coordinator_option = address_option(
 json_option = option("--json", "as_json", is_flag=True, help="Print JSON, one object a line.")
 epsilon_option = option("--epsilon", default=Settings.epsilon, help="The relative error allowed.")
 delta_option = option(
-    "--delta", default=Settings.delta, help="The chance of a larger error, at any one count."
+    "--delta", default=Settings.delta, help="The chance of a larger error, at any one moment."
 )
 
 protocol_options = bundle(
     "settings",
     _settings,
     field_names(Settings),
-    option("--protocol", type=click.Choice(list(PROTOCOLS)), default=Settings.protocol),
+    option(
+        "--protocol",
+        type=click.Choice(list(PROTOCOLS)),
+        default=Settings.protocol,
+        help="When sites report. auto sends the fewest messages; the last three are for study.",
+    ),
     epsilon_option,
     delta_option,
     option("--c", type=float, help="The paper's safety factor, in place of one chosen by --delta."),
     option(
         "--horizon", type=int, metavar="N", help="Let --delta cover all moments up to N events."
     ),
-    option("--p-grid", default=Settings.p_grid, help="Steps for each doubling of 1/p."),
+    option(
+        "--p-grid",
+        default=Settings.p_grid,
+        help="How many sampling probabilities to choose from in each halving.",
+    ),
     option(
         "--compact-counts", is_flag=True, help="Round counts, so that their size does not grow."
     ),

@@ -4,8 +4,8 @@ import json
 
 import click
 
-from tallywire.cli.options import connect_options, coordinator_option, json_option
-from tallywire.cli.reading import client_for, label_option, top_option
+from tallywire.cli.options import connect_options, coordinator_option, json_option, option
+from tallywire.cli.reading import client_for, label_option
 from tallywire.cli.tables import table_lines
 from tallywire.labels import split_pairs
 from tallywire.reading import QuotaReading, json_fields
@@ -25,8 +25,8 @@ def _row(reading: QuotaReading) -> list[str]:
 @click.command()
 @click.argument("name", required=False)
 @coordinator_option
-@label_option
-@top_option
+@label_option("quotas")
+@option("--top", type=click.IntRange(min=1), metavar="N", help="The N most used quotas.")
 @json_option
 @connect_options
 def quotas(

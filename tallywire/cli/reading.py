@@ -9,7 +9,14 @@ from typing import Any
 import click
 
 from tallywire.cli.follow import follow
-from tallywire.cli.options import bundle, connect_options, coordinator_option, json_option, option
+from tallywire.cli.options import (
+    Decorator,
+    bundle,
+    connect_options,
+    coordinator_option,
+    json_option,
+    option,
+)
 from tallywire.client import Client
 from tallywire.errors import UsageError
 from tallywire.labels import labels_to_match, split_pairs
@@ -26,18 +33,19 @@ def _choice(label: tuple[str, ...], window: str | None) -> dict[str, Any]:
     return {"labels": labels, "window": parsed and parsed.length}
 
 
-# Not from the environment, where they are meant for a site: there they would choose what to delete.
-label_option = click.option(
-    "--label", metavar="KEY=VALUE", multiple=True, help="Only the series with this label."
-)
+def label_option(kind: str) -> Decorator:
+    """Not from the environment, where it is meant for a site, and would choose what to delete."""
+    text = f"Only the {kind} with this label. Repeat it for more."
+    return click.option("--label", metavar="KEY=VALUE", multiple=True, help=text)
+
+
 choice_options = bundle(
     "choice",
     _choice,
     ("label", "window"),
-    label_option,
-    click.option("--window", metavar="W", help="Which window setting, if the name has several."),
+    label_option("series"),
+    click.option("--window", metavar="W", help="Only the series with this window, such as 1d."),
 )
-top_option = option("--top", type=click.IntRange(min=1), metavar="N", help="The N largest series.")
 
 
 def client_for(address: Addresses, security: Security) -> Client:
@@ -92,7 +100,7 @@ def _why_inexact(readings: list[Reading]) -> str:
 @coordinator_option
 @option("--exact", is_flag=True, help="Collect the sites' totals first.")
 @choice_options
-@top_option
+@option("--top", type=click.IntRange(min=1), metavar="N", help="The N largest series.")
 @option("--history", type=click.IntRange(min=1), metavar="N", help="The last N windows.")
 @json_option
 @connect_options
@@ -110,7 +118,7 @@ def get(
     if top and history:
         raise UsageError("--top and --history exclude each other; give one")
     if history and counter is None:
-        raise UsageError("--history is that of one counter; name it")
+        raise UsageError("--history needs the name of a counter; give one")
     with client_for(coordinator, security) as client:
         if counter is None:
             readings = narrowed(client.list(exact), **choice, top=top)
@@ -180,9 +188,9 @@ def delete(
 @coordinator_option
 @connect_options
 def write_off(counter: str | None, coordinator: Addresses, security: Security) -> None:
-    """Accepts what COUNTER, or every counter, lacks for good.
+    """Accepts the loss of events that will never arrive, for COUNTER or for every counter.
 
-    That is the unreported events of lost sites, and totals that a restart has forgotten. Readings
+    Those are the unreported events of lost sites, and totals that a restart has forgotten. Readings
     can then be exact again.
     """
     with client_for(coordinator, security) as client:

@@ -35,7 +35,7 @@ def _lines(
     rows = [[address, ", ".join(map(str, each)) or "none"] for address, each in owned.items()]
     lines = table_lines([["coordinator", f"shards, of {shards}"], *rows], left=(0, 1))
     stale = [site for site in sites if site["state"] == "stale"]
-    lines += ["", f"{len(sites) - len(stale)} connected sites, {len(stale)} stale"]
+    lines += ["", f"sites: {len(sites) - len(stale)} connected, {len(stale)} stale"]
     rows = [[printable(site["name"]), f"stale for {site['stale_seconds']:.0f} s"] for site in stale]
     rows += [[printable(site["name"]), "connected"] for site in sites if site["state"] != "stale"]
     lines += table_lines(rows[:MAX_LISTED_SITES], left=(0, 1)) if rows else []
