@@ -9,18 +9,19 @@ from coordinator.core.limits import Limits
 from coordinator.runtime import cluster, complaints, queries, readings
 from coordinator.storage import contract, memory, memory_windows, sqlite_tables
 from coordinator.storage.postgres import database
-from site_agent.core import backoff, desk, incarnation, patience, stream, watchdog
+from coordinator.storage.postgres.store import LOAD_SECONDS
+from site_agent.core import backoff, conversation, desk, incarnation, patience, stream, watchdog
 from site_agent.core.link import LinkState
-from site_agent.daemon import service
+from site_agent.daemon import lab, service
 from site_agent.embed.quota import MAX_QUOTAS_A_REQUEST, MAX_TIMEOUT_SECONDS
 from site_agent.runtime import saver, store
 from site_agent.transport import connection, peer
-from tallywire import calls, labels, messages, windows
+from tallywire import calls, labels, messages, names, windows
 from tallywire.cli import COMMANDS
 from tallywire.protocols.account import Phase, Standing
 from tallywire.reading import QuotaReading, Reading
 from tallywire.serving import http
-from tallywire.wire import address
+from tallywire.wire import address, channels
 from tests.support.processes import ROOT
 
 README, CONTRIBUTING = ROOT / "README.md", ROOT / "CONTRIBUTING.md"
@@ -46,10 +47,28 @@ LIMITS = {
     "Series in one": readings.MAX_TOP,
     "Series with labels": Limits.max_metric_series,
     "Totals of windows": memory_windows.MAX_WINDOW_TOTALS,
-    "Times for which": limits.MAX_GAPS,
+    "Stretches of time": limits.MAX_GAPS,
     "Totals of ended": incarnation.CLOSED_A_COUNTER * incarnation.MAX_COUNTERS,
     "Linger": stream.MAX_LINGER_SECONDS,
     "Watchers": Limits.max_watchers,
+    "A counter's or a site's name": names.MAX_NAME_BYTES,
+    "A gRPC message": channels.MAX_MESSAGE_BYTES / 2**20,
+    "Collections for exact": 1 / limits.EXACT_INTERVAL_SECONDS,
+    "Collections after": 1 / limits.RESYNC_INTERVAL_SECONDS,
+    "Messages that one site": limits.MAX_OUTBOX_SLACK,
+    "Messages waiting": conversation.MAX_WAITING_MESSAGES,
+    "Lab calls": lab.MAX_CALLS,
+    "Quotas for which": incarnation.MAX_COUNTERS,
+    "Quotas at the coordinator": limits.WINDOWS_A_SERIES,
+    "Pairs of a site and such": limits.MAX_ACCOUNTS,
+    "Quotas on": Limits.max_metric_series,
+    "Loading one shard": LOAD_SECONDS,
+    "Either of them repeats": limits.RETRY_SAVE_SECONDS,
+    "Any traffic from": channels.SERVER_PING_MS / 1_000,
+    "Any traffic during": channels.CLIENT_PING_MS / 1_000,
+    "Sites to confirm": limits.COLLECTION_TIMEOUT_SECONDS,
+    "The totals of past": requests.SUM_WAIT_SECONDS,
+    "Progress, after": messages.ANSWER_SECONDS,
     "Readings sent": queries.MAX_READINGS_PER_SECOND,
     "Exact reads, deletions": limits.MAX_WAITING_CALLS,
     "Different warnings": complaints.MAX_COMPLAINTS,
@@ -164,5 +183,5 @@ def test_the_stated_format_is_that_of_the_database():
 
 def test_every_command_and_every_field_of_a_reading_is_described():
     page = text_of("commands.md")
-    names = [*COMMANDS, *Reading.__dataclass_fields__, *QuotaReading.__dataclass_fields__]
-    assert [name for name in names if not re.search(f"`(tallywire )?{name}`", page)] == []
+    words = [*COMMANDS, *Reading.__dataclass_fields__, *QuotaReading.__dataclass_fields__]
+    assert [word for word in words if not re.search(f"`(tallywire )?{word}`", page)] == []

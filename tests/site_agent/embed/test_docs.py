@@ -21,14 +21,12 @@ def test_the_examples_of_the_reference_print_what_it_says(host, processes):
     assert run_examples("python.md", host, processes.coordinator()) == 4
 
 
-def test_the_example_of_the_readme_prints_what_its_comment_says(host, processes):
+def test_the_examples_of_the_readme_and_of_windows_work_on_one_coordinator(host, processes):
+    coordinator = processes.coordinator()
     [(program, _)] = EXAMPLE.findall((ROOT / "README.md").read_text())
     stated = program.rpartition("# ")[2]
-    assert host.run(program.replace("127.0.0.1:7420", processes.coordinator().address)) == stated
-
-
-def test_the_example_of_labels_and_windows_prints_what_it_says(host, processes):
-    assert run_examples("windows.md", host, processes.coordinator()) == 1
+    assert host.run(program.replace("127.0.0.1:7420", coordinator.address)) == stated
+    assert run_examples("windows.md", host, coordinator) == 1
 
 
 def test_the_recipes_count_their_events(host, processes):
