@@ -1,7 +1,7 @@
 """A client's calls to a coordinator, or to the first of several that answers."""
 
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
@@ -88,6 +88,10 @@ class Calls:
         call = stub(channel, _ADMIN if method in _ADMIN.methods_by_name else _READ, method)
         return call(request, timeout=timeout, metadata=self._security.metadata)
 
+    def _forget_channel(self, address: Address) -> None:
+        """It would repeat its failure for seconds after that coordinator is back."""
+        self._channels.pop(address, None)  # It closes once no thread has a call on it.
+
     def _get(self, choice: dict[str, Any], exact: bool) -> Any:
         request = read_pb2.GetRequest(**choice, exact=exact)
         return self._call(
@@ -123,19 +127,31 @@ class Calls:
         request = read_pb2.WriteOffRequest(counter=None if name is None else check_name(name))
         return self._call("WriteOff", request, COLLECT_TIMEOUT_SECONDS)
 
-    def _attempts(self) -> Iterator[AbstractContextManager[None]]:
-        """One for each address. All but the last pass over a coordinator that cannot be reached."""
-        for left in reversed(range(len(self._addresses))):
-            yield self._explained(may_go_on=left > 0)
+    def _attempts(self) -> Iterator[AbstractContextManager[Callable[[], None]]]:
+        """One for each address. All but the last pass over a coordinator that cannot be reached.
 
-    @contextmanager
-    def _explained(self, may_go_on: bool = False) -> Iterator[None]:
-        address = self._address
-        try:
-            yield
-        except grpc.RpcError as failure:
-            error = explain(failure, address, self._security)
-            if is_away := isinstance(error, UnreachableError):
-                self._address = self._addresses.rotated(self._addresses.index(address) + 1)[0]
-            if not (is_away and may_go_on):
-                raise error from None
+        Each gives a function for a stream to call while it works. With several addresses, its
+        failure is then followed by a whole new round.
+        """
+        left = every = len(self._addresses)
+
+        def on_working() -> None:
+            nonlocal left
+            left = every if every > 1 else 0
+
+        @contextmanager
+        def attempt(address: Address) -> Iterator[Callable[[], None]]:
+            try:
+                yield on_working
+            except grpc.RpcError as failure:
+                error = explain(failure, address, self._security)
+                if is_away := isinstance(error, UnreachableError):
+                    self._address = self._addresses.rotated(self._addresses.index(address) + 1)[0]
+                if every > 1 and "failed to connect" in (failure.details() or "").lower():
+                    self._forget_channel(address)
+                if not (is_away and left):
+                    raise error from None
+
+        while True:
+            left -= 1
+            yield attempt(self._address)

@@ -1,5 +1,6 @@
 """Reading counters from a coordinator."""
 
+import asyncio
 import builtins
 import functools
 import queue
@@ -23,11 +24,13 @@ from tallywire.errors import UnknownCounterError
 from tallywire.green import call_natively, has_green_threads
 from tallywire.messages import ACCEPTED_HEADER
 from tallywire.reading import QuotaReading, Reading
+from tallywire.wire.address import Address
 from tallywire.wire.channels import exchange
 from tallywire.wire.readings import quota_from_wire
 from tallywire.wire.v1 import read_pb2
 
 GREEN_WATCH_SECONDS = 0.1
+CLOSE_SECONDS = 1.0
 
 _T = TypeVar("_T")
 
@@ -99,11 +102,10 @@ class Client(Calls):
         request = read_pb2.FollowRequest(**choice)
         attempts = self._attempts()
         while True:
-            with next(attempts):
+            with next(attempts) as on_working:
                 for response in self._follow(request):
+                    on_working()
                     yield answer_to(response.reading, choice)
-                    # With several addresses, a stream that has worked is followed by a new round.
-                    attempts = self._attempts() if len(self._addresses) > 1 else attempts
                 return
 
     def delete(self, name: str, *, labels: LabelValues = None, window: str | None = None) -> None:
@@ -176,6 +178,7 @@ class AsyncClient(Calls):
     """As Client, for asyncio."""
 
     _api = grpc.aio
+    _closing: "frozenset[asyncio.Task[None]]" = frozenset()
 
     async def get(
         self,
@@ -232,13 +235,13 @@ class AsyncClient(Calls):
         while True:
             call = self._call("Follow", None, None)
             try:
-                with next(attempts):
+                with next(attempts) as on_working:
                     # A write to a stream that was refused would hide the reason. A read raises it.
                     if ACCEPTED_HEADER not in dict(tuple(await call.initial_metadata())):
                         await call.read()
                     while True:
                         yield answer_to((await exchange(call, request)).reading, choice)
-                        attempts = self._attempts() if len(self._addresses) > 1 else attempts
+                        on_working()
             finally:
                 call.cancel()
 
@@ -254,12 +257,20 @@ class AsyncClient(Calls):
         channels, self._channels = self._channels, {}
         for channel in channels.values():
             await channel.close()
+        await asyncio.gather(*(task for task in self._closing if not task.done()))
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         await self.close()
+
+    def _forget_channel(self, address: Address) -> None:
+        channel = self._channels.get(address)
+        # Closing cancels the calls of other tasks, so it must be one on which those fail too.
+        if channel and channel.get_state() is grpc.ChannelConnectivity.TRANSIENT_FAILURE:
+            closing = asyncio.create_task(self._channels.pop(address).close(grace=CLOSE_SECONDS))
+            self._closing = frozenset([closing, *(t for t in self._closing if not t.done())])
 
     async def _wait(self, call: Callable[[], Any]) -> Any:
         attempts = self._attempts()

@@ -102,3 +102,21 @@ def test_a_slow_watcher_gets_the_newest_reading_and_delays_nobody(processes):
         assert next(slow).estimate == events
         readings = (read_pb2.WatchResponse.FromString(data).reading for data in never_read)
         assert any(reading.estimate == events for reading in readings)
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+def test_a_watch_that_began_at_the_last_address_goes_on_at_the_first(processes, is_async):
+    first, last = free_address(), processes.coordinator()
+    visit(last.address, {"events": 1})
+    with asyncio.Runner() as runner:
+        client = (AsyncClient if is_async else Client)(f"{first},{last.address}")
+        watch = client.watch("events")
+
+        async def wait_for(total):
+            while (await anext(watch) if is_async else next(watch)).estimate != total:
+                pass
+
+        runner.run(wait_for(1))
+        visit(processes.coordinator(listen=first).address, {"events": 2})
+        last.kill()
+        runner.run(wait_for(2))
