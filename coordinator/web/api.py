@@ -1,6 +1,7 @@
 """The coordinator's HTTP routes."""
 
 import asyncio
+import difflib
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -13,12 +14,21 @@ from coordinator.web import metrics
 from coordinator.web.page.routes import add_page
 from tallywire.errors import TallywireError, UnknownCounterError, UsageError
 from tallywire.labels import split_pairs
+from tallywire.names import check_name
 from tallywire.numerals import whole_number
 from tallywire.reading import json_fields, narrowed
 from tallywire.serving.http import make_app
 from tallywire.wire.security import Security
 
 PAGE_OBJECTS = 500
+_PARAMETERS = ("label", "window", "top", "history")
+
+
+def _check_parameters(request: web.Request, taken: Sequence[str] = _PARAMETERS) -> None:
+    """A misspelt one would give a wider sum unnoticed. Others pass, such as a cache's stamp."""
+    for name in request.query:
+        if name not in taken and difflib.get_close_matches(name[:20].lower(), _PARAMETERS, 1, 0.7):
+            raise UsageError(f"no parameter {name[:60]!r}; there are {', '.join(taken)}")
 
 
 def _choice(request: web.Request, name: str) -> Choice:
@@ -27,10 +37,15 @@ def _choice(request: web.Request, name: str) -> Choice:
 
 
 def _count(request: web.Request, parameter: str) -> int | None:
+    if parameter not in request.query:
+        return None
     try:
-        return whole_number(request.query[parameter]) if parameter in request.query else None
+        count = whole_number(request.query[parameter])
     except UsageError as error:
         raise UsageError(f"{parameter}: {error}") from None
+    if count < 1:
+        raise UsageError(f"{parameter} is {count}; ask for 1 or more")
+    return count
 
 
 async def _list_of(values: Sequence[Any]) -> web.Response:
@@ -50,6 +65,7 @@ def _refusal(error: TallywireError) -> web.Response:
 def coordinator_app(queries: Queries, security: Security) -> web.Application:
     async def every_counter(request: web.Request) -> web.Response:
         try:
+            _check_parameters(request)
             if "history" in request.query:
                 raise UsageError("a history is that of one counter; ask /v1/counters/NAME")
             _, labels, window = _choice(request, "any")
@@ -62,6 +78,7 @@ def coordinator_app(queries: Queries, security: Security) -> web.Application:
 
     async def one_counter(request: web.Request) -> web.Response:
         try:
+            _check_parameters(request)
             choice = _choice(request, request.match_info["name"])
             top, history = _count(request, "top"), _count(request, "history")
             if top is not None and history is not None:
@@ -77,10 +94,10 @@ def coordinator_app(queries: Queries, security: Security) -> web.Application:
 
     async def quotas(request: web.Request) -> web.Response:
         try:
+            _check_parameters(request, ("label", "top"))
             name = request.match_info.get("name", "")
-            labels, top = _choice(request, name or "any").labels, _count(request, "top")
-            if top is not None and top < 1:
-                raise UsageError(f"cannot give the top {top}; ask for 1 or more")
+            name = name and check_name(name, "quota")
+            labels, top = _choice(request, "any").labels, _count(request, "top")
             return await _list_of(await queries.readings.quotas(name, labels, top or 0))
         except TallywireError as error:
             return _refusal(error)

@@ -10,10 +10,13 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
+from tallywire.names import printable
 from tallywire.serving.exposition import CONTENT_TYPE, Family, pieces
 from tallywire.serving.rpc import cannot_listen
 from tallywire.wire.address import Address
 from tallywire.wire.security import Right, Security
+
+log = logging.getLogger("tallywire.http")
 
 # Longer than the usual time between two scrapes. aiohttp would keep a connection for an hour.
 IDLE_SECONDS = 75.0
@@ -47,7 +50,14 @@ def make_app(
                     headers={"WWW-Authenticate": 'Basic realm="tallywire"'},
                     text="give a valid token, as a bearer or as the Basic password\n",
                 )
-        response = await handler(request)
+        try:
+            response = await handler(request)
+        except web.HTTPException:
+            raise
+        except Exception:
+            # aiohttp's own log is silenced, so a 500 would leave no trace.
+            log.exception("a fault while answering %s", printable(request.path[:200]))
+            raise
         response.headers["X-Content-Type-Options"] = "nosniff"
         return response
 

@@ -65,11 +65,17 @@ def test_sums_tops_watches_and_deletions_by_clients_commands_and_http(processes,
     ]
     statuses = {
         "hits?top=0": 400,
+        "?top=-1": 400,
+        "hits?history=0": 400,
         "hits?label=x": 400,
+        "hits?lable=tenant=acme": 400,
+        "?labels=tenant=acme": 400,
+        "hits?_=1700000000": 200,
         "sales?history=2": 400,
         "hits?window=1h": 404,
     }
     assert {q: request(coordinator.http, f"/v1/counters/{q}")[0] for q in statuses} == statuses
+    assert request(coordinator.http, "/v1/quotas?window=1d")[0] == 400
 
     one.counter("hits", window="1mo").inc(7)
     assert one.flush(60)
@@ -187,3 +193,19 @@ def test_a_name_has_one_time_zone_for_each_length(processes, closing, caplog):
     eventually(lambda: "follow the time zone Asia/Tokyo, not UTC" in caplog.text)
     reading = client.get("hits", exact=True)
     assert (reading.estimate, reading.window_start.hour, reading.bounded) == (1, 15, False)
+
+
+@pytest.mark.slow
+def test_series_that_are_used_once_make_room_for_others_at_both_ends(processes, closing, tmp_path):
+    room, rounds = 200, 2
+    coordinator = processes.coordinator("--state-dir", tmp_path / "c", "--max-counters", room)
+    client = closing(Client(coordinator.address))
+    site = closing(Site(coordinator.address, state_dir=tmp_path / "s", max_counters=room))
+    for turn in range(rounds):
+        for tenant in range(room):
+            site.counter("hits", window="1s").labels(tenant=f"{turn}.{tenant}").inc()
+        assert site.flush(60)
+        until(client.list, lambda listed: not listed)
+    history = client.history("hits", 100, exact=True)
+    assert sum(each.estimate for each in history if each.exact) == rounds * room
+    assert "hits" not in fetch(f"{coordinator.http}/metrics")

@@ -65,3 +65,18 @@ def test_other_work_gets_a_turn_after_each_piece_of_a_gzipped_page():
 
     asyncio.run(scrape_beside_other_work())
     assert set(made_at_turns) == set(range(0, len(made) + 1, PIECE_LINES))
+
+
+def test_a_fault_in_a_route_is_logged(caplog):
+    async def status():
+        app = make_app(Security(), lambda: 1 / 0, lambda: None)
+        async with (
+            serve_http(app, Address("127.0.0.1", 0), Security()) as url,
+            aiohttp.ClientSession() as http,
+            http.get(f"{url}/metrics?key=private") as response,
+        ):
+            return response.status
+
+    assert asyncio.run(status()) == 500
+    assert "a fault while answering /metrics\n" in caplog.text
+    assert "ZeroDivisionError" in caplog.text
