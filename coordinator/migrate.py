@@ -9,6 +9,7 @@ import click
 
 from coordinator.core.records import Dump
 from coordinator.core.resharding import merge, spread
+from coordinator.storage.places import check_folder
 from coordinator.storage.sqlite_transfer import FolderTransfer
 from tallywire.cli.options import option
 from tallywire.errors import UsageError
@@ -29,7 +30,7 @@ class Transfer(Protocol):
 
 def _transfer_for(place: str) -> Transfer:
     if "://" not in place:
-        return FolderTransfer(place)
+        return FolderTransfer(check_folder(place, "write postgresql://USER@HOST:PORT/NAME"))
     # Only now, as it needs the `postgres` extra.
     from coordinator.storage.postgres.transfer import DatabaseTransfer
 

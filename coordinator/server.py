@@ -24,6 +24,7 @@ from coordinator.runtime.queries import Queries
 from coordinator.runtime.site_stream import SiteStream
 from coordinator.storage.contract import Store
 from coordinator.storage.memory import MemoryStore
+from coordinator.storage.places import check_folder
 from coordinator.storage.sqlite import SqliteStore
 from coordinator.web.api import coordinator_app
 from tallywire.errors import UsageError
@@ -55,6 +56,7 @@ class Options:
     advertise: Address | None = None
 
     def __post_init__(self) -> None:
+        check_folder(self.state_dir or "", "give it as --database, not as --state-dir")
         if self.database is None:
             if self.shards not in (None, 1) or self.advertise is not None:
                 raise UsageError("--shards and --advertise are for a cluster; add --database")

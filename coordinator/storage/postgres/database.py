@@ -59,11 +59,8 @@ _REFUSALS = (
     asyncpg.InvalidAuthorizationSpecificationError,
     asyncpg.InvalidCatalogNameError,
     asyncpg.InsufficientPrivilegeError,
+    asyncpg.UndefinedObjectError,  # A parameter in the URL that the server does not know.
 )
-
-
-def is_url(text: str) -> bool:
-    return re.match(r"postgres(ql)?://", text) is not None
 
 
 def shown(url: str) -> str:
@@ -116,6 +113,8 @@ class Connections:
             cause = f"it has not answered for {seconds:g} seconds"
         elif isinstance(error, ConnectionRefusedError) or "Connect call failed" in str(error):
             cause = "connection refused"
+        elif isinstance(error, FileNotFoundError):
+            cause = "a certificate, key or socket that its URL names is missing"
         kind = RefusedError if isinstance(error, _REFUSALS) else StoreUnavailableError
         return kind(f"cannot use {self.name}: {cause}")
 
@@ -160,6 +159,11 @@ class Database:
         arguments = (me, address, LEASE_SECONDS, json.dumps(beat._asdict()))
         answer = await self._for_leases.call(lambda c: c.fetchval(query, *arguments), BEAT_SECONDS)
         addresses, leases = json.loads(answer)
+        if len(leases) != self.shards:
+            raise TallywireError(
+                f"{self.name} has been replaced by one with {len(leases)} shards, not "
+                f"{self.shards}; start this coordinator again"
+            )
         return Roll(addresses or {}, [Lease(owner or "", epoch) for owner, epoch in leases])
 
     def close(self) -> None:

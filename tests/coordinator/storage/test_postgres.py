@@ -198,9 +198,32 @@ def test_a_coordinator_refuses_what_it_cannot_use_and_keeps_the_password(postgre
 
     assert_ends(2, "has 2 shards, not 3", url, "--shards", 3)
     assert_ends(1, "authentication failed", url.replace(PASSWORD, PASSWORD * 2))
+    assert_ends(1, 'parameter "connect_timeout"', f"{url}?connect_timeout=10")
     postgres.run(url, "UPDATE tallywire.format SET version = 1000")
     assert_ends(1, "newer version", url)
     assert postgres.run(url, "SELECT version FROM tallywire.format") == "1000"
+
+
+def test_a_database_that_is_replaced_by_one_with_other_shards_is_not_used(
+    postgres, url, run, connect
+):
+    running = run(connect(url).set_up(2))
+    postgres.run(url, "DROP SCHEMA tallywire CASCADE")
+    run(connect(url).set_up(3))
+    with pytest.raises(TallywireError, match="with 3 shards, not 2"):
+        run(running.beat("a", "a:1", Beat()))
+
+
+def test_a_database_is_not_taken_for_a_folder(tmp_path):
+    url = f"postgresql://tallywire:{PASSWORD}@127.0.0.1/name"
+    for command in (
+        ["coordinator", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0", "--state-dir", url],
+        ["migrate", "--to", "new", "--from", url.replace("//", "/")],
+        ["migrate", "--from", "old", "--to", f"port=5432 password={PASSWORD}"],
+    ):
+        result = tallywire(*command, cwd=tmp_path, timeout=60)
+        assert_refused(result, 2, "looks like a database")
+        assert PASSWORD not in result.stderr and not any(tmp_path.iterdir())
 
 
 def test_no_error_shows_a_piece_of_the_password(postgres, run, connect):
