@@ -100,13 +100,17 @@ class Cluster(Node):
                 )
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def until_moved(self, shard: int) -> None:
-        """Returns when its owner is no longer the one that it is now."""
+    def until_moved(self, shard: int) -> Coroutine[Any, Any, None]:
+        """Ends when its owner is not the one at this call, which a task may start well after."""
         owner = (self.map.owners[shard], self.map.epochs[shard])
-        with self.commons.listening(OWNERS) as changed:
-            while owner == (self.map.owners[shard], self.map.epochs[shard]):
-                await changed.wait()
-                changed.clear()
+
+        async def wait() -> None:
+            with self.commons.listening(OWNERS) as changed:
+                while owner == (self.map.owners[shard], self.map.epochs[shard]):
+                    await changed.wait()
+                    changed.clear()
+
+        return wait()
 
     async def _ask_owner(self, shard: int, question: str, arguments: tuple[Any, ...]) -> Any:
         """An owner that is frozen never answers, but it does lose its lease."""
@@ -126,6 +130,8 @@ class Cluster(Node):
 
     async def _keep_leases(self) -> None:
         keeper = self._keeper
+        # By then an earlier process at this address is off the roll.
+        alone_from = clock() + 2 * LEASE_SECONDS
         while not keeper.has_left:
             try:
                 roll = await self._database.beat(keeper.me, self.address, keeper.beat(clock()))
@@ -137,6 +143,12 @@ class Cluster(Node):
             else:
                 self._apply(keeper.on_roll(roll, clock()))
                 self._set_cut_off(False, None)
+                if clock() >= alone_from and [*roll.addresses.values()].count(self.address) > 1:
+                    self.commons.complaints.warn(
+                        f"another coordinator also advertises {self.address}, so some shards "
+                        "cannot be reached; give each its own --advertise",
+                        clock(),
+                    )
             self._hurry.clear()
             if not keeper.has_left and keeper.due_at > clock():
                 with contextlib.suppress(TimeoutError):

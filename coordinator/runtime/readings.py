@@ -3,11 +3,12 @@
 import asyncio
 import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
-from coordinator.runtime.choice import Choice, Chosen, resolve
+from coordinator.runtime.choice import Choice, Chosen, resolve, resolve_by_zone
 from coordinator.runtime.node import Node, ShardAwayError
 from coordinator.runtime.quota_figures import by_name, by_use
 from coordinator.runtime.views import Kind, Ranking
@@ -17,6 +18,8 @@ from tallywire.reading import QuotaReading, Reading, add_readings
 from tallywire.series import Series, describe, shard_of
 
 MAX_TOP = 10_000
+
+_T = TypeVar("_T")
 
 
 class Readings:
@@ -30,24 +33,25 @@ class Readings:
         self._every = range(node.shards)
 
     async def get(self, choice: Choice, exact: bool = False) -> Reading:
-        chosen = await self.resolve(choice, exact)
-        reading = await self._sum(chosen, exact)
-        # That may have waited for sites, which may have brought other series of the name.
-        if exact and (again := await self.resolve(choice)) != chosen:
-            reading = await self._sum(again, exact)
-        return reading
+        read = partial(self._sum, exact=exact)
+        return await self._read(choice.name, partial(resolve, choice), read, exact)
 
     async def top(self, choice: Choice, count: int, exact: bool = False) -> list[Reading]:
         if not 1 <= count <= MAX_TOP:
             raise UsageError(f"cannot give the top {count}; ask for 1 to {MAX_TOP}")
-        chosen = await self.resolve(choice, exact)
-        readings, shards = await self._plain(chosen, exact), self._holders(chosen)
-        await self._ask(shards if exact else (), "flush")
-        tops = await self._ask(shards, "top", chosen.selection, time.time(), exact, count)
-        return sorted(itertools.chain(readings, *tops), key=_by_size)[:count]
+
+        async def read(chosen: Chosen) -> list[Reading]:
+            readings, shards = await self._plain(chosen, exact), self._holders(chosen)
+            await self._ask(shards if exact else (), "flush")
+            tops = await self._ask(shards, "top", chosen.selection, time.time(), exact, count)
+            return sorted(itertools.chain(readings, *tops), key=_by_size)[:count]
+
+        return await self._read(choice.name, partial(resolve, choice), read, exact)
 
     async def history(self, choice: Choice, count: int, exact: bool = False) -> list[Reading]:
-        if not 1 <= count <= (kept := self._node.limits.keep_windows) + 1:
+        if count < 1:
+            raise UsageError(f"cannot give {count} windows; ask for 1 or more")
+        if count > (kept := self._node.limits.keep_windows) + 1:
             raise UsageError(
                 f"cannot give {count} windows, as it keeps {kept} besides the current one; "
                 "ask for fewer, or raise --keep-windows"
@@ -58,9 +62,11 @@ class Readings:
                 raise UsageError(f"{choice.name!r} has no window, and so no history")
             return resolve(choice, [kind for kind in kinds if kind.window_id])
 
-        chosen = await self._choose(choice.name, windowed, exact)
-        parts, is_whole = await self._parts(chosen, exact, "history", count)
-        return [_added(window, is_whole) for window in zip(*parts, strict=True)]
+        async def read(chosen: Chosen) -> list[Reading]:
+            parts, is_whole = await self._parts(chosen, exact, "history", count)
+            return [_added(window, is_whole) for window in zip(*parts, strict=True)]
+
+        return await self._read(choice.name, windowed, read, exact)
 
     async def everything(self, exact: bool = False, by_series: bool = True) -> list[Reading]:
         """Sorted. Unless it is `by_series`, those of one name and window are summed."""
@@ -89,13 +95,13 @@ class Readings:
         return sorted(readings, key=by_use)[:top] if top else sorted(readings, key=by_name)
 
     async def delete(self, choice: Choice) -> None:
-        chosen = await self.resolve(choice, flush=True)
-        if choice.labels and chosen.selection.window is None:
-            await self._sum(chosen, exact=True)  # So that a mistyped value is an error.
-        if chosen.has_series:
-            await self._ask(self._every, "delete_series", chosen.selection)
-        if chosen.has_plain:
-            await self._ask(self._home(choice.name), "delete", choice.name)
+        for chosen in await self._choose(choice.name, partial(resolve_by_zone, choice), True):
+            if choice.labels and chosen.selection.window is None:
+                await self._sum(chosen, exact=True)  # So that a mistyped value is an error.
+            if chosen.has_series:
+                await self._ask(self._every, "delete_series", chosen.selection)
+            if chosen.has_plain:
+                await self._ask(self._home(choice.name), "delete", choice.name)
 
     async def write_off(self, name: str | None) -> None:
         if name is None:
@@ -109,10 +115,24 @@ class Readings:
             families = [Series(name, window_id) for window_id in sorted(windows)]
             await self._ask(self._every, "write_off_series", families)
 
-    async def resolve(self, choice: Choice, flush: bool = False) -> Chosen:
-        return await self._choose(choice.name, lambda kinds: resolve(choice, kinds), flush)
+    async def resolve(self, choice: Choice) -> Chosen:
+        return resolve(choice, await self._kinds(choice.name))
 
-    async def _choose(self, name: str, pick: Callable[[list[Kind]], Chosen], flush: bool) -> Chosen:
+    async def _read(
+        self,
+        name: str,
+        pick: Callable[[list[Kind]], Chosen],
+        read: Callable[[Chosen], Awaitable[_T]],
+        exact: bool,
+    ) -> _T:
+        chosen = await self._choose(name, pick, exact)
+        result = await read(chosen)
+        # That may have waited for sites, which may have brought other series of the name.
+        if exact and (again := pick(await self._kinds(name))) != chosen:
+            result = await read(again)
+        return result
+
+    async def _choose(self, name: str, pick: Callable[[list[Kind]], _T], flush: bool) -> _T:
         try:
             return pick(await self._kinds(name))
         except UnknownCounterError:

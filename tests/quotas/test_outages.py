@@ -1,11 +1,13 @@
 """Quotas while the coordinator is frozen or dead, and after it has come back."""
 
+import asyncio
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.support.faults import Network
 from tests.support.processes import eventually, free_address, tallywire
 from tests.support.quotas import PATIENT, drain, read_quota
 
@@ -39,6 +41,22 @@ def test_a_frozen_coordinator_costs_one_wait_and_then_on_outage_decides(processe
     assert coordinator.metric("tallywire_quota_unguaranteed_decisions_total") == 1_501
     rest = {mode: drain(other.quota(mode, 101, timeout=PATIENT)) for mode in right}
     assert rest == {"deny": 101, "local": 50, "allow": 0}
+
+
+def test_closing_a_site_decides_the_requests_that_wait(sites, coordinator, name):
+    async def wait_and_close(site, quota, threads):
+        waiting = [asyncio.wrap_future(threads.submit(quota.take))]
+        waiting += [asyncio.create_task(site.take_all_async([quota, quota.labels(t=1)]))]
+        assert not (await asyncio.wait(waiting, timeout=0.2))[0]
+        await asyncio.to_thread(site.close)
+        return await asyncio.wait_for(asyncio.gather(*waiting), PATIENT / 2)
+
+    with Network(coordinator.address) as network, ThreadPoolExecutor(1) as threads:
+        (site,) = sites(1, network.address)
+        assert site.quota(f"{name}.first", 5, timeout=PATIENT).take()
+        network.cut()
+        decisions = asyncio.run(wait_and_close(site, site.quota(name, 5, timeout=PATIENT), threads))
+    assert [(each.allowed, each.retry_after) for each in decisions] == [(False, None)] * 2
 
 
 def test_nothing_waits_for_a_coordinator_that_refuses_the_connection(sites):
