@@ -56,6 +56,26 @@ def test_absent_sites_cannot_bring_it_back_even_after_a_crash(processes, tmp_pat
 
 
 @pytest.mark.slow
+def test_a_series_stays_deleted_when_the_clock_is_earlier_after_a_restart(processes):
+    flags = ("coordinator", "--listen", ANY_PORT, "--http", ANY_PORT)
+    coordinator = processes.start([sys.executable, "-c", A_DAY_AHEAD, *flags], Coordinator)
+    absent = fed_site(processes, coordinator, "--label", "shop=north", events=5_000)
+    coordinator.wait_for_total(5_000)
+    absent.signal(signal.SIGSTOP)
+    coordinator.kill()
+
+    coordinator = processes.coordinator(listen=coordinator.address)
+    assert fed_site(processes, coordinator, "--label", "shop=north", events=70).finish() == 0
+    with Client(coordinator.address) as client:
+        client.delete("events")
+    assert fed_site(processes, coordinator, "--label", "shop=north", events=1).finish() == 0
+    absent.signal(signal.SIGCONT)
+    eventually(lambda: coordinator.metric("tallywire_sites", state="connected") == 1)
+    assert absent.finish() == 0
+    assert coordinator.reading(exact=True).estimate == 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("durable", [False, True])
 def test_it_stays_deleted_when_the_clock_is_earlier_after_a_restart(processes, tmp_path, durable):
     folder = ("--state-dir", tmp_path) if durable else ()

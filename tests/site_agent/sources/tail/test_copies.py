@@ -164,6 +164,18 @@ def test_older_version_is_restored_and_written_on(log, lines, down):
     check_for_good(log)
 
 
+@pytest.mark.parametrize("newline", ["\n", "\r"])
+def test_older_version_is_known_though_the_log_was_first_seen_with_one_line(log, newline):
+    log.newline = newline
+    begin(log, 1)
+    log.write(50)
+    run("cp", "-p", log.path, log.folder / "saved")
+    log.write(50)
+    log.check()
+    run("rsync", "-a", log.folder / "saved", log.path)
+    check_for_good(log)
+
+
 @running_or_down
 @pytest.mark.parametrize(
     "directives", ["create,dateext", "create,extension .log", "renamecopy,olddir old", "copy"]
@@ -267,7 +279,9 @@ def test_folder_vanishes_and_returns_rotated(log, lines, seconds_away, new_inode
     check_for_good(log)
 
 
-def test_unfinished_line_that_counted_as_its_folder_vanished_does_not_count_again(log, sink):
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_unfinished_line_that_counted_as_its_folder_vanished_does_not_count_again(log, newline):
+    log.newline = newline
     begin(log, 2)
     log.append(log.text(1).rstrip().encode())
     log.path.rename(log.folder / "away")
@@ -275,7 +289,7 @@ def test_unfinished_line_that_counted_as_its_folder_vanished_does_not_count_agai
     log.let_time_pass(seconds=7200)
     log.check()
     (log.folder / "away").rename(log.path)
-    log.append(b"request rest was served\n")
+    log.append(newline.encode())
     log.write(1)
     check_for_good(log)
 
