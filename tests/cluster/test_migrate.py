@@ -3,6 +3,7 @@
 import asyncio
 import collections
 import contextlib
+import itertools
 import shutil
 import time
 
@@ -81,8 +82,9 @@ def test_running_sites_carry_on_from_a_folder_to_four_shards_to_two_and_back(
         assert sum(each.estimate for each in of_one) * len(TENANTS) == ticks
 
     def take(site, times):
-        quota = site.quota("api", LIMIT, timeout=20)
-        return [sum(bool(quota.labels(tenant=t).take()) for _ in range(times)) for t in TENANTS]
+        windows = zip(TENANTS, itertools.cycle((None, "8784h")))  # No test sees that one end.
+        quotas = [site.quota("api", LIMIT, w, timeout=20).labels(tenant=t) for t, w in windows]
+        return [sum(bool(quota.take()) for _ in range(times)) for quota in quotas]
 
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(Client(address))
@@ -90,6 +92,8 @@ def test_running_sites_carry_on_from_a_folder_to_four_shards_to_two_and_back(
         for stage, (place, shards) in enumerate(zip(places, (1, 4, 2, 1), strict=True)):
             if stage:
                 count(sites[0], 1)  # While there is no coordinator.
+                with Site(address, state_dir=tmp_path / "away") as away:
+                    count(away, 7)  # Only its folder has these.
                 migrate(places[stage - 1], place, "--shards", shards)
             flag = "--database" if shards > 1 else "--state-dir"
             coordinator = processes.coordinator(flag, place, listen=address)
@@ -111,6 +115,7 @@ def test_running_sites_carry_on_from_a_folder_to_four_shards_to_two_and_back(
                 shutil.copytree(tmp_path / "backup", tmp_path / f"copy-{stage}")
                 with Site(address, state_dir=tmp_path / f"copy-{stage}") as returned:
                     count(returned, 100)
+                Site(address, state_dir=tmp_path / "away").close()
             check()
             client.delete(TENANTS[stage])
             client.delete("hits", labels={"tenant": TENANTS[0]} if stage == 0 else None)
