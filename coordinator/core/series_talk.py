@@ -162,7 +162,10 @@ class SeriesTalk:
             account.outlet = None
         else:
             stream.routes[counter_id] = (counter, account)
-        deliver(outgoing)
+        if outgoing:
+            deliver(outgoing)
+            if counter.is_overestimated and stream.sends_checkpoints:  # As after any new round.
+                self._counters.settle_when_quiet(counter)
         if not is_final:
             self._counters.touch(counter, now)
 

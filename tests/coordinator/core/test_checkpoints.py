@@ -200,8 +200,9 @@ def test_a_count_that_is_rounded_up_after_the_last_checkpoint_is_settled():
     assert cluster.estimate == 5_114
 
 
-def test_an_estimate_that_a_new_round_raises_after_its_last_checkpoint_is_settled():
-    name, raised = "events", 0
+@pytest.mark.parametrize("name", ["events", "events\t\tx=1\t"], ids=["plain", "labelled"])
+def test_an_estimate_that_a_new_round_raises_after_its_last_checkpoint_is_settled(name):
+    raised = 0
     for seed in range(20):
         cluster = Cluster(Settings("hyz12", 0.5))
         cluster.step(steps.Seed(str(seed)))
