@@ -161,6 +161,7 @@ class Conversation:
             stream.routes[counter_id] = (counter, account)
             counter.join(account, counter_id, now)
             self._counters.touch(counter, now)
+        self._state.coverage.on_open(site, name, isinstance(answer, m.Refused), now)
         # Saved first, so that after a crash no reading is called exact without this site. A
         # refusal waits too, so that it cannot overtake Welcome.
         self._writes.hold(stream, answer)

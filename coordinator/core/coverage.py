@@ -51,6 +51,8 @@ class Coverage:
         self._refused: dict[str, float] = {}  # Until when, by name.
         # Each refused site's earliest such window, and by when it should have offered it again.
         self._owing: dict[KnownSite, tuple[float, float]] = {}
+        # For plain counters, by name: the site that was refused last, and until when that holds.
+        self._unopened: dict[str, tuple[KnownSite, float]] = {}
         self._writes = writes
 
     def horizon(self, wall: float) -> float:
@@ -100,6 +102,20 @@ class Coverage:
         is_full = len(self._refused) >= MAX_REFUSED_NAMES // 2 and name not in self._refused
         self._refused[_ANY_NAME if is_full else name] = now + REFUSAL_SECONDS
 
+    def on_open(self, site: KnownSite, name: str, is_refused: bool, now: float) -> None:
+        if is_refused:
+            self._unopened.pop(name, None)
+            self._unopened[name] = (site, now + REFUSAL_SECONDS)
+            if len(self._unopened) > MAX_REFUSED_NAMES:
+                del self._unopened[next(iter(self._unopened))]
+        elif name in self._unopened and self._unopened[name][0] is site:
+            del self._unopened[name]
+
+    def lacks_plain(self, name: str, now: float) -> bool:
+        """Whether a site that is connected has a total under that name that was refused."""
+        site, until = self._unopened.get(name, (None, 0.0))
+        return site is not None and site.stream is not None and now <= until
+
     def add_gap(self, key: str, gap: Gap) -> None:
         if len(self.gaps) >= MAX_GAPS and key not in (*self.gaps, _MERGED):
             oldest = next(each for each in self.gaps if each != _MERGED)
@@ -139,6 +155,7 @@ class Coverage:
         # Time alone ends no refusal, as its site may have stalled.
         heard = min([now, *(due for _, due in self._owing.values())])
         is_refused = any(self._refused.get(each, -1) >= heard for each in (name, _ANY_NAME))
+        is_refused |= span is None and self.lacks_plain(name, now)
         is_final = end <= wall and end <= self.horizon(wall) and not is_refused
         lost = sum(gap.cause == "lost" for gap in gaps)
         return Doubt(stale, lost, not (stale or gaps or is_refused), is_final)

@@ -60,13 +60,17 @@ class State:
     def reading(self, counter: GlobalCounter, reading: Reading | None = None) -> Reading:
         """The counter's present one, or the one given, claiming no more than is known."""
         reading = reading or counter.reading()
-        if not self.recovery.is_in_doubt(counter, self.now):
+        if not self._is_in_doubt(counter):
             return reading
         high = min(band(reading.estimate, self.settings.epsilon)[1], MAX_PUBLISHED)
         return replace(reading, high=high, exact=False, bounded=False)
 
     def is_bounded(self, counter: GlobalCounter) -> bool:
-        return counter.is_bounded and not self.recovery.is_in_doubt(counter, self.now)
+        return counter.is_bounded and not self._is_in_doubt(counter)
+
+    def _is_in_doubt(self, counter: GlobalCounter) -> bool:
+        is_lacking = self.coverage.lacks_plain(counter.name, self.now)
+        return is_lacking or self.recovery.is_in_doubt(counter, self.now)
 
     def finish(self, counter: WindowCounter, account: Account) -> None:
         """A site's stream no longer has this window open."""

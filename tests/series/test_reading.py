@@ -209,3 +209,18 @@ def test_series_that_are_used_once_make_room_for_others_at_both_ends(processes, 
     history = client.history("hits", 100, exact=True)
     assert sum(each.estimate for each in history if each.exact) == rounds * room
     assert "hits" not in fetch(f"{coordinator.http}/metrics")
+
+
+def test_no_reading_is_exact_without_a_plain_counter_that_was_refused(processes, closing, tmp_path):
+    address = processes.coordinator("--state-dir", tmp_path, "--max-counters", 2).address
+    client, one, two = closing(Client(address)), closing(Site(address)), closing(Site(address))
+    one.counter("hits").labels(tenant="acme").inc()
+    one.counter("other").inc()
+    assert one.flush(60)
+    one.counter("hits").inc(100)
+    one.counter("late").inc(100)
+    until(lambda: client.get("hits", exact=True), lambda reading: not reading.bounded)
+    client.delete("other")
+    two.counter("late").inc()
+    reading = until(lambda: client.get("late", exact=True), lambda reading: reading.estimate)
+    assert reading.estimate == 101 or not reading.bounded
