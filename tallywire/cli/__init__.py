@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 
 import click
@@ -29,6 +30,7 @@ COMMANDS = {
 
 # Our container image sets these for every command.
 _IMAGE_VARIABLES = {"TALLYWIRE_LISTEN", "TALLYWIRE_HTTP"}
+_PASSWORD = re.compile(r"(postgres[\w+]*:/+[^\s:@/]*:|\bpassword=)\S+")
 
 
 def _load(name: str) -> click.Command:
@@ -99,6 +101,8 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> None:
+    # An error may quote a database's URL that was given in the wrong place.
+    message = _PASSWORD.sub(r"\1…", message)
     print(f"error: {printable(message)}", file=sys.stderr)
     # Output that could not be written would fail again at exit, with a traceback.
     try:

@@ -261,3 +261,11 @@ def test_any_password_works_if_it_is_encoded_or_in_the_environment(
     run(connect(f"postgres://odd@{place}").set_up(1))
     with pytest.raises(RefusedError, match="does not exist"):
         run(connect(f"postgres://odd@{place}_not").set_up(1))
+
+
+def test_a_url_in_the_wrong_place_is_quoted_without_its_password():
+    url = f"postgresql://tallywire:{PASSWORD}@127.0.0.1/name"
+    for command in (["coordinator", url], ["status", "--coordinator", url]):
+        result = tallywire(*command)
+        assert_refused(result, 2, "postgresql://tallywire:")
+        assert PASSWORD not in result.stderr
