@@ -65,5 +65,5 @@ limit_options = bundle(
 @limit_options
 @listen_options
 def coordinator(**options: Any) -> None:
-    """Publishes the total of the events at all sites."""
+    """Publishes the totals of the events at all sites, and shares out the quotas."""
     server.run(server.Options(**options))

@@ -140,6 +140,7 @@ class Progress(Message):
     wants_stored: bool = False
     dropped_from: int = 0
     dropped_until: int = 0
+    has_rejected: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""A series is a name, its labels and its window setting. Its key says all three in one text.
+"""Series, and their keys: one text that holds the name, the window setting and the labels.
 
 A plain counter's key is its name. Any other key has the name, the window's id and each KEY=VALUE in
 order, with a tab after each, which none of them can hold. Its first two parts name its family.

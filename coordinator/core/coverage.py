@@ -21,7 +21,8 @@ class Gap(NamedTuple):
     since: float
     until: float
     generation: int  # Orders it among the write-offs.
-    cause: Literal["lost", "dropped", "restart"]  # Only a lost site bears on what has no window.
+    # "lost" bears on what has no window too, and "rejected" on that alone.
+    cause: Literal["lost", "dropped", "restart", "rejected"]
 
     def joined(self, old: "Gap | None") -> "Gap":
         if old is None:
@@ -143,7 +144,7 @@ class Coverage:
         written_off = self.written_off.get(family, 0)
         gaps = (gap for gap in self.gaps.values() if gap.generation > written_off)
         if span is None:
-            return [gap for gap in gaps if gap.cause == "lost"]
+            return [gap for gap in gaps if gap.cause in ("lost", "rejected")]
         return [gap for gap in gaps if gap.since < span[1] and span[0] < gap.until]
 
     def doubt(

@@ -71,9 +71,9 @@ class SeriesTalk:
         if message.dropped_until:
             times = (min(each, MAX_TIME) for each in (message.dropped_from, message.dropped_until))
             gap = Gap(next(times), next(times), self._counters.next_generation(), "dropped")
-            state.coverage.add_gap(f"{site.incarnation}\tdropped", gap)
-            text = f"site {site.name} had to drop totals of some windows while it was cut off"
-            state.outbox.note(WARNING, f"{text}; their readings are lower bounds")
+            self._on_loss(site, gap, "windows")
+        if message.has_rejected:
+            self._on_loss(site, Gap(0, 0, self._counters.next_generation(), "rejected"), "series")
         if message.wants_stored:
             self._writes.hold(stream, m.Stored())
         if stream.hello.handover:
@@ -87,6 +87,11 @@ class SeriesTalk:
         if abs(time - state.wall) > m.MAX_CLOCK_GAP_SECONDS or sites != stream.told_sites:
             stream.told_sites, now_ms = sites, int(state.wall * 1_000)
             stream.send(m.Status(now_ms, max(message.time_ms - now_ms, 0), sites))
+
+    def _on_loss(self, site: KnownSite, gap: Gap, what: str) -> None:
+        self._state.coverage.add_gap(f"{site.incarnation}\t{gap.cause}", gap)
+        text = f"site {site.name} had no room for the events of some {what}, so readings are lower"
+        self._state.outbox.note(WARNING, f"{text} bounds; its log says why")
 
     def _start_lasting(
         self,

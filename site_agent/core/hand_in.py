@@ -7,6 +7,8 @@ from tallywire import messages as m
 from tallywire.errors import PeerError
 from tallywire.windows import window_of
 
+_NO_LOSSES = (0, 0, False)
+
 
 class HandIn:
     """The total of an ended window is forgotten only when the coordinator has saved it."""
@@ -16,14 +18,14 @@ class HandIn:
         self.unstored: set[int] = set()  # The ids whose last totals have been sent.
         self._incarnation = incarnation
         self._new: list[int] = []  # Those sent since the last Progress.
-        self._awaited: deque[tuple[list[int], tuple[int, int]]] = deque()
-        self._dropped = (0, 0)  # As last told.
+        self._awaited: deque[tuple[list[int], tuple[int, int, bool]]] = deque()
+        self._losses = _NO_LOSSES  # As last told.
         # The ids of stored windows by key, for each time until which they may be followed.
         self._followable: dict[tuple[str, int], dict[str, int]] = {}
 
     @property
     def is_progress_due(self) -> bool:
-        return bool(self._new) or self._incarnation.dropped not in (self._dropped, (0, 0))
+        return bool(self._new) or self._incarnation.losses not in (self._losses, _NO_LOSSES)
 
     def start(self, counter: LocalCounter, is_final: bool) -> m.Start:
         counter.generation = counter.generation or self.generation
@@ -49,18 +51,18 @@ class HandIn:
                 del self._followable[window_id, end]
         if not self.is_progress_due:
             return m.Progress(time_ms)
-        self._dropped = incarnation.dropped
-        self._awaited.append((self._new, self._dropped))
+        self._losses = incarnation.losses
+        self._awaited.append((self._new, self._losses))
         self._new = []
-        return m.Progress(time_ms, True, *self._dropped)
+        return m.Progress(time_ms, True, *self._losses)
 
     def on_stored(self, by_id: dict[int, LocalCounter]) -> None:
         if not self._awaited:
             raise PeerError("nothing was waiting to be stored")
         incarnation = self._incarnation
-        ids, dropped = self._awaited.popleft()
-        if incarnation.dropped == dropped:
-            incarnation.dropped = self._dropped = (0, 0)
+        ids, losses = self._awaited.popleft()
+        if incarnation.losses == losses:
+            incarnation.dropped, incarnation.has_rejected, self._losses = (0, 0), False, _NO_LOSSES
         self.unstored = self.unstored.difference(ids)
         time = incarnation.calendar.time
         for counter_id in ids:

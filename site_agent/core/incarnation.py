@@ -11,7 +11,7 @@ from tallywire.errors import UsageError
 from tallywire.messages import MAX_TOTAL
 from tallywire.names import name_fault
 from tallywire.protocols.base import OfflineHalf, SiteHalf
-from tallywire.series import checked_series, is_plain
+from tallywire.series import checked_series, is_plain, series_of
 from tallywire.tables import shrink
 
 MAX_COUNTERS = 10_000
@@ -115,6 +115,7 @@ class Incarnation:
         self.counters: dict[str, LocalCounter] = {}  # Those that take events, by key.
         self.closed: dict[LocalCounter, None] = {}  # Of ended windows, until they are stored.
         self.dropped = snapshot.dropped
+        self.has_rejected = False  # Events of a series with labels and no window.
         self.dropped_events = 0
         # What a stream has yet to send: an Open, a Start, or the final count of an ended window.
         self.unopened: dict[LocalCounter, None] = {}
@@ -150,6 +151,11 @@ class Incarnation:
     def has_urgent_news(self) -> bool:
         return self.is_urgent or self.claims.is_urgent
 
+    @property
+    def losses(self) -> tuple[int, int, bool]:
+        """What the coordinator has yet to save of what is missing, as Progress says it."""
+        return *self.dropped, self.has_rejected
+
     def every_counter(self) -> list[LocalCounter]:
         return [*self.closed, *self.counters.values()]
 
@@ -170,7 +176,7 @@ class Incarnation:
         if counter is None:
             window_id, shape = _checked(key)
             if sum([len(part.counters) for part in self.siblings]) >= self.max_counters:
-                raise RejectedError("counter_limit")
+                raise self._rejection("counter_limit", key)
             counter = LocalCounter(key, span=self.calendar.span(window_id) if window_id else None)
             if counter.span is not None:
                 self._spans.setdefault(counter.span, {})[counter] = None
@@ -183,7 +189,7 @@ class Incarnation:
     def add(self, counter: LocalCounter, weight: int) -> None:
         half = counter.half
         if half.total + weight > MAX_TOTAL:
-            raise RejectedError("overflow")
+            raise self._rejection("overflow", counter.name)
         half.add(weight)
         if half.outbox:
             self.reporting[counter] = None
@@ -192,7 +198,7 @@ class Incarnation:
         """Counts up to `limit` single events, stops after one that reports, and says how many."""
         half = counter.half
         if half.total + limit > MAX_TOTAL:
-            raise RejectedError("overflow")
+            raise self._rejection("overflow", counter.name)
         events = half.feed(limit)
         if half.outbox:
             self.reporting[counter] = None
@@ -272,6 +278,7 @@ class Incarnation:
         self.calendar.advance(max(part.calendar.clock for part in old))
         for part in old:
             self.dropped = spanning(self.dropped, part.dropped)
+            self.has_rejected |= part.has_rejected
             self.claims.has_closed_early |= part.claims.has_closed_early
             self._former_ids += (*part._former_ids, *{part.id} - {self.id})
 
@@ -298,6 +305,15 @@ class Incarnation:
         if self.handed_in and not self.refused:
             return FolderEntry(None, (*self._former_ids, self.id))
         return FolderEntry(self.snapshot(), self._former_ids)
+
+    def _rejection(self, reason: str, key: str) -> RejectedError:
+        """The coordinator hears of it, as its sums would otherwise pass for whole."""
+        if not is_plain(key) and series_of(key).window_id:
+            now = int(self.calendar.time)
+            self.dropped = spanning(self.dropped, (now, now + 1))
+        elif not is_plain(key):
+            self.has_rejected = True
+        return RejectedError(reason)
 
     def _offer(self, counter: LocalCounter) -> None:
         (self.unopened if is_plain(counter.name) else self.unstarted)[counter] = None

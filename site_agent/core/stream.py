@@ -160,7 +160,7 @@ class Stream:
             messages, self._hello = [self._hello, *messages], None
         if incarnation.leaving and self._is_goodbye_due():
             self.said_goodbye = True
-            if conversation.hand_in and any(incarnation.dropped):
+            if conversation.hand_in and any(incarnation.losses):
                 messages.append(conversation.hand_in.progress())
             return [*messages, *conversation.final_counts(), m.Goodbye()]
         if self._settings.timed:

@@ -61,8 +61,8 @@ async def _serve(
         if lab_listen is not None:
             log.info("lab on %s", stack.enter_context(serve_lab([agent], lab_listen, security)))
         agent.start()
-        stack.enter_context(_reading(sources, lambda: loop.call_soon_threadsafe(stop.set)))
         log.info("site %s is counting", agent.name)
+        stack.enter_context(_reading(sources, lambda: loop.call_soon_threadsafe(stop.set)))
         await stop.wait()
 
 

@@ -147,7 +147,8 @@ class Security:
                 context.verify_mode = ssl.CERT_OPTIONAL
         except ssl.SSLError:
             raise UsageError(
-                f"{self.tls_ca} holds no certificate; give the authority's in PEM form, as UTF-8"
+                f"{self.tls_ca} holds no certificate; give the authority's in PEM form, "
+                "as UTF-8 with LF or CRLF line ends"
             ) from None
         try:
             if self.tls_cert is not None:
@@ -159,7 +160,7 @@ class Security:
                 ) from None
             raise UsageError(
                 f"{self.tls_cert} and {self.tls_key} are not a certificate and its key; "
-                "give both in PEM form, as UTF-8 and without a passphrase"
+                "give both in PEM form, as UTF-8 with LF or CRLF line ends, and no passphrase"
             ) from None
         return context
 

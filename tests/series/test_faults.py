@@ -152,7 +152,7 @@ def test_a_cut_off_site_drops_its_oldest_windows_and_their_readings_say_so(
         events += 9_000
     last = int(time.time())
     network.heal()
-    coordinator.wait_for_log("had to drop totals of some windows")
+    coordinator.wait_for_log("had no room for the events of some windows")
     history = settled(client, last, count=200)
     assert 100_000 <= sum(totals(history).values()) < events
     assert not all(history[start].bounded for start in range(began, began + 4))

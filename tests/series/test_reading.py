@@ -224,3 +224,28 @@ def test_no_reading_is_exact_without_a_plain_counter_that_was_refused(processes,
     two.counter("late").inc()
     reading = until(lambda: client.get("late", exact=True), lambda reading: reading.estimate)
     assert reading.estimate == 101 or not reading.bounded
+
+
+@pytest.mark.parametrize("window", [None, LONG])
+def test_a_sum_is_a_lower_bound_once_a_site_had_no_room_for_a_series(processes, closing, window):
+    coordinator = processes.coordinator()
+    client = closing(Client(coordinator.address))
+    coordinator.wait_until_sure()
+
+    def read():
+        reading = client.get("hits", exact=True)
+        return reading.estimate, reading.exact, reading.bounded
+
+    with Site(coordinator.address, max_counters=2) as site:
+        hits = site.counter("hits", window=window)
+        for tenant in "ab":
+            hits.labels(tenant=tenant).inc()
+        assert site.flush(60)
+        assert read() == (2, True, True)
+        hits.labels(tenant="c").inc()
+        assert read() == (2, False, False)
+        client.write_off("hits")
+        assert site.flush(60)
+        assert read() == (2, True, True)
+        hits.labels(tenant="d").inc()  # Only the goodbye tells of this one.
+    assert read() == (2, False, False)

@@ -340,16 +340,18 @@ class Start(_message.Message):
     def __init__(self, series: _Optional[str] = ..., follows: _Optional[int] = ..., total: _Optional[int] = ..., window_start: _Optional[int] = ..., is_final: bool = ..., era: _Optional[int] = ..., generation: _Optional[int] = ...) -> None: ...
 
 class Progress(_message.Message):
-    __slots__ = ("time_ms", "wants_stored", "dropped_from", "dropped_until")
+    __slots__ = ("time_ms", "wants_stored", "dropped_from", "dropped_until", "has_rejected")
     TIME_MS_FIELD_NUMBER: _ClassVar[int]
     WANTS_STORED_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FROM_FIELD_NUMBER: _ClassVar[int]
     DROPPED_UNTIL_FIELD_NUMBER: _ClassVar[int]
+    HAS_REJECTED_FIELD_NUMBER: _ClassVar[int]
     time_ms: int
     wants_stored: bool
     dropped_from: int
     dropped_until: int
-    def __init__(self, time_ms: _Optional[int] = ..., wants_stored: bool = ..., dropped_from: _Optional[int] = ..., dropped_until: _Optional[int] = ...) -> None: ...
+    has_rejected: bool
+    def __init__(self, time_ms: _Optional[int] = ..., wants_stored: bool = ..., dropped_from: _Optional[int] = ..., dropped_until: _Optional[int] = ..., has_rejected: bool = ...) -> None: ...
 
 class Stored(_message.Message):
     __slots__ = ()
