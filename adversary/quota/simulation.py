@@ -17,8 +17,8 @@ from coordinator.storage.contract import carry_out
 from coordinator.storage.memory import MemoryStore, at_once
 from site_agent.core import steps as site_steps
 from site_agent.core.decision import Decision, Terms
-from site_agent.core.desk import Request
 from site_agent.core.incarnation import Snapshot
+from site_agent.core.request import Request
 from site_agent.core.site import SiteCore
 from site_agent.core.stream import LINGER_SECONDS, LinkSettings
 from tallywire.errors import TallywireError

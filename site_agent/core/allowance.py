@@ -10,7 +10,7 @@ from tallywire.messages import MAX_NEEDS, MAX_TOTAL, Claim, Grant
 
 if TYPE_CHECKING:
     from site_agent.core.claims import Claims
-    from site_agent.core.desk import Request
+    from site_agent.core.request import Request
 
 # A site asks for this many times what it has used, and holds no more than this share of the limit.
 GROWTH = 3

@@ -1,60 +1,22 @@
 """Decides requests against quotas: from allowances where it can, and else with the coordinator."""
 
-import itertools
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from site_agent.core.allowance import Allowance
-from site_agent.core.calendar import Calendar, Span
+from site_agent.core.allowance_table import AllowanceTable
+from site_agent.core.calendar import Calendar
 from site_agent.core.claims import Claims
 from site_agent.core.decision import Decision, Terms
+from site_agent.core.request import ASKED, LOCAL, OUTAGE, REFUSED, Request, Step, in_order
 from tallywire.messages import Grant
-from tallywire.series import name_of, series_of
+from tallywire.series import series_of
 
 # After a refusal that was made without the coordinator.
 OUTAGE_RETRY_SECONDS = 1.0
 MAX_WAITING_REQUESTS = 100_000
-# An allowance's `tally` has a place for each path, for those allowed and then for those refused.
-PATHS = ("local", "asked", "outage")
-LOCAL, ASKED, OUTAGE = range(3)
-REFUSED = len(PATHS)
-OTHER_NAMES = "(others)"
-_EVICTION_TRIES = 8
 _new = object.__new__
-
-
-class Step(NamedTuple):
-    """One quota of a request."""
-
-    allowance: Allowance
-    terms: Terms
-    amount: int
-
-
-@dataclass(eq=False, slots=True)
-class Request:
-    """It has reserved its amount in each step before the one that it is at."""
-
-    asks: list[tuple[Terms, int]]
-    amount: int
-    started: float
-    deadline: float
-    steps: Sequence[Step] = ()
-    position: int = 0
-    path: int = LOCAL
-    decision: Decision | None = None
-    wake: Callable[[], object] | None = None  # Its caller's.
-
-    @property
-    def step(self) -> Step:
-        return self.steps[self.position]
-
-    @property
-    def is_at_last_step(self) -> bool:
-        return self.position == len(self.steps) - 1
 
 
 class Desk:
@@ -65,32 +27,25 @@ class Desk:
     """
 
     def __init__(self, claims_for: Callable[[str], Claims], most: int) -> None:
-        self.by_key: OrderedDict[str, Allowance] = OrderedDict()
+        self.table = AllowanceTable(most)
+        self.by_key = self.table.by_key
         self.calendar = Calendar()
         self.decided: list[Request] = []
-        self.tallies: dict[str, list[int]] = {}  # By name.
         self.sites = 0  # As last told, to this process or its parent.
         self.is_closed = False
         self.is_asking = False  # Set when `decide_at_once` has left a link something to send.
         # What a Decision calls to settle. A driver with threads puts its lock around it.
         self.settler: Callable[[Any, Any], None] = self.settle
         self._claims_for = claims_for
-        self._most = most
-        self._numbers = itertools.count(1)
-        self._spans: dict[Span, dict[Allowance, None]] = {}
-        self._evicted: OrderedDict[tuple[str, Span | None], int] = OrderedDict()  # Their use.
-        self._windowed: set[Claims] = set()  # Those that have had an allowance with a window.
         self._waiting = 0
         self._now = 0.0
 
     def advance(self, clock: float) -> None:
         era = self.calendar.era
         if spans := self.calendar.advance(clock):
-            self._close(*(each for span in spans for each in self._spans.get(span, ())))
-            for span in spans:
-                self._spans.pop(span, None)
+            self._close(*self.table.within(spans))
         if self.calendar.era != era:  # A window that it has closed may come again.
-            for claims in self._windowed:
+            for claims in self.table.windowed:
                 claims.has_closed_early = True
 
     def decide_at_once(self, terms: Terms, amount: int, clock: float) -> Decision | None:
@@ -138,7 +93,7 @@ class Desk:
         if len(quotas) == 1:
             asks, seconds = [(quotas[0], amount)], quotas[0].timeout_seconds
         else:
-            asks, seconds = _in_order(quotas, amount), min(each.timeout_seconds for each in quotas)
+            asks, seconds = in_order(quotas, amount), min(each.timeout_seconds for each in quotas)
         request, self._now = Request(asks, amount, now, now + seconds), now
         self._begin(request)
         if request.decision is None:
@@ -217,7 +172,7 @@ class Desk:
         was_live, charged = not old.is_closed, old.charged - old.told[4]
         old.claims.forget(old, is_unheard=True)
         if was_live:
-            self._unlist(old)
+            self.table.remove(old)
             if charged:
                 self._allowance(old.terms).charge(charged, old.terms.limit)
 
@@ -364,42 +319,16 @@ class Desk:
             return allowance
         window_id, claims = series_of(terms.key).window_id, self._claims_for(terms.key)
         span = self.calendar.span(window_id) if window_id else None
-        name = name_of(terms.key)
-        name = name if name in self.tallies or len(self.tallies) < self._most else OTHER_NAMES
-        tally = self.tallies.setdefault(name, [0] * (2 * len(PATHS)))
-        allowance = Allowance(next(self._numbers), terms, span, claims, tally)
+        table = self.table
+        allowance = table.make(terms, span, claims)
         if self.is_closed:
             allowance.is_closed = True
             return allowance
-        allowance.used_before = self._evicted.pop((terms.key, span), 0)
-        if len(self.by_key) >= self._most:
-            self._evict({each.key for each, _ in asks})
+        if len(self.by_key) >= table.most and (idle := table.evict({t.key for t, _ in asks})):
+            self._close(idle)
         claims.desk, claims.by_number[allowance.number] = self, allowance
-        self.by_key[terms.key] = allowance
-        if span is not None:
-            self._spans.setdefault(span, {})[allowance] = None
-            self._windowed.add(claims)
+        table.add(allowance)
         return allowance
-
-    def _evict(self, spared: set[str]) -> None:
-        """The first that has had no request since it was last passed over, or else any idle one."""
-        for tries in range(_EVICTION_TRIES, -_EVICTION_TRIES, -1):
-            key, allowance = next(iter(self.by_key.items()))
-            seen, allowance.seen = allowance.seen, allowance.taken + allowance.refused
-            is_idle = not (allowance.waiting or allowance.reserved) and any(allowance.totals)
-            if is_idle and key not in spared and (seen == allowance.seen or tries <= 0):
-                allowance.claims.has_closed_early = True
-                self._evicted[key, allowance.span] = allowance.used_before + allowance.used
-                if len(self._evicted) > self._most:
-                    self._evicted.popitem(last=False)
-                return self._close(allowance)
-            self.by_key.move_to_end(key)
-        return None
-
-    def _unlist(self, allowance: Allowance) -> None:
-        del self.by_key[allowance.terms.key]
-        if allowance.span is not None:
-            del self._spans[allowance.span][allowance]
 
     def _close(self, *allowances: Allowance) -> None:
         """All are closed before any request begins again, or it could use one of them."""
@@ -408,18 +337,10 @@ class Desk:
             # What is reserved may yet be taken, and the coordinator will not hear of it again.
             allowance.taken += allowance.reserved
             allowance.room += allowance.reserved
-            self._unlist(allowance)
-            allowance.claims.close(allowance, self._most)
+            self.table.remove(allowance)
+            allowance.claims.close(allowance, self.table.most)
         for request in requests:
             self._stop_waiting(request)
         for request in requests:
             self._release(request)
             self._begin(request)
-
-
-def _in_order(quotas: Sequence[Terms], amount: int) -> list[tuple[Terms, int]]:
-    """A quota that is named twice is asked for twice as much, by the lower of its limits."""
-    asks: dict[str, tuple[Terms, int]] = {}
-    for terms in sorted(quotas, key=lambda terms: (terms.key, -terms.limit)):
-        asks[terms.key] = (terms, amount + asks.get(terms.key, (terms, 0))[1])
-    return list(asks.values())

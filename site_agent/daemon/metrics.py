@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from site_agent.core.desk import PATHS
+from site_agent.core.request import PATHS
 from site_agent.runtime.agent import Agent
 from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
 
@@ -16,7 +16,7 @@ def scrape(agent: Agent) -> Iterator[Family]:
         for part in core.parts:
             part.reclaim_all()
         totals = [(key, c.half.total) for part in core.parts for key, c in part.counters.items()]
-        tallies = {name: list(tally) for name, tally in core.desk.tallies.items()}
+        tallies = {name: list(tally) for name, tally in core.desk.table.tallies.items()}
         refusals = sum(len(part.refused) for part in core.parts)
         dropped = sum(part.dropped_events for part in core.parts)
         rejections, connected = dict(shared.rejected), core.is_connected

@@ -10,7 +10,8 @@ from time import monotonic
 from typing import Any
 
 from site_agent.core.decision import Decision, Terms
-from site_agent.core.desk import OUTAGE_RETRY_SECONDS, Request
+from site_agent.core.desk import OUTAGE_RETRY_SECONDS
+from site_agent.core.request import Request
 from site_agent.runtime.shared_core import GREEN_POLL_SECONDS, SharedCore
 from tallywire.green import has_green_threads
 from tallywire.numerals import whole_amount

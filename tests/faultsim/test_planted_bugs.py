@@ -20,6 +20,7 @@ from coordinator.core.series_table import SeriesTable
 from coordinator.core.site_table import SiteTable
 from coordinator.core.streams import Streams
 from site_agent.core.allowance import Allowance
+from site_agent.core.allowance_table import AllowanceTable
 from site_agent.core.calendar import Calendar
 from site_agent.core.conversation import Conversation
 from site_agent.core.desk import Desk
@@ -354,9 +355,9 @@ def a_local_share_has_no_end(sound, desk, step):
     return step.terms.on_outage == "local" or sound(desk, step)
 
 
-@bug(Desk, "_evict", "on_outage is for outages", seed=530)
-def a_request_evicts_its_own_quota(sound, desk, spared):
-    sound(desk, set())
+@bug(AllowanceTable, "evict", "on_outage is for outages", seed=530)
+def a_request_evicts_its_own_quota(sound, table, spared):
+    return sound(table, set())
 
 
 @pytest.mark.slow

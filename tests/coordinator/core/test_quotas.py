@@ -14,7 +14,7 @@ def start(sites, most=100):
     cluster = Cluster(store=SimulatedStore(Disk(), 10))
     joined = [cluster.join(timed=True) for _ in range(sites)]
     for site in joined:
-        site.core.desk._most = most
+        site.core.desk.table.most = most
     return cluster, *joined
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from site_agent.core.desk import OUTAGE
+from site_agent.core.request import OUTAGE
 from tallywire import messages as m
 from tests.faultsim.ledger import require
 
@@ -23,7 +23,7 @@ class Caller:
     def __init__(self, host):
         self._host, self._world, self._clock = host, host.world, host.world.clock
         self._core, self._desk, self._ledger = host.core, host.core.desk, host.world.quotas
-        self._desk._most = self._world.plan.max_allowances
+        self._desk.table.most = self._world.plan.max_allowances
         self.answers_since = math.inf
         self.is_stranded = False  # It has dropped an allowance without returning it.
         self._first_id = self._core.live.id
