@@ -9,10 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import pytest
 
+from tallywire import Client
 from tests.site_agent.embed.test_docs import run_examples
 from tests.support.faults import Network
 from tests.support.nginx import await_listener
-from tests.support.processes import ROOT, Parent, free_address
+from tests.support.processes import ROOT, Parent, eventually, free_address
 from tests.support.quotas import PATIENT, drain, passed, read_quota, stay_within_one
 
 OPEN = """
@@ -54,6 +55,25 @@ def test_a_task_that_waits_holds_up_no_other_and_costs_nothing_if_cancelled(
         network.heal()
         assert site.flush(PATIENT)
         assert [drain(other.quota(name + s, 100, timeout=PATIENT)) for s in "12"] == [99, 100]
+        site.close()
+
+
+def test_a_task_that_is_cancelled_after_it_was_allowed_gives_that_back(sites, coordinator, name):
+    async def cancel_late(quota, network):
+        network.cut()
+        task = asyncio.create_task(quota.take_async(40))
+        await asyncio.sleep(0)
+        network.heal()
+        # This holds up the loop, so the task cannot hear of its decision.
+        eventually(lambda: [each.used for each in client.quotas(name)] == [40])
+        assert task.cancel()
+        await asyncio.wait([task])
+
+    with Network(coordinator.address) as network, Client(coordinator.address) as client:
+        (site,) = sites(1, network.address)
+        quota = site.quota(name, 100, timeout=PATIENT)
+        asyncio.run(cancel_late(quota, network))
+        assert drain(quota) == 100
         site.close()
 
 
