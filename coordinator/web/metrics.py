@@ -7,23 +7,38 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from coordinator.runtime.queries import Queries
 from coordinator.runtime.views import CounterFigures
 from tallywire.series import is_plain
-from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
+from tallywire.serving.exposition import ByCounter, Family, labels_of, traffic_metrics
+
+
+class _Room:
+    """Chooses the series that get a line. Of those that differ only by time zone, one does."""
+
+    def __init__(self, most: int) -> None:
+        self.left_out = 0
+        self._most = most
+        self._shown: set[str] = set()
+
+    def admits(self, key: str) -> bool:
+        if len(self._shown) < self._most and (labels := labels_of(key)) not in self._shown:
+            self._shown.add(labels)
+            return True
+        self.left_out += 1
+        return False
 
 
 def scrape(queries: Queries) -> Iterator[Family]:
     counters: list[CounterFigures] = []
-    room, left_out, unbounded = queries.limits.max_metric_series, 0, 0
+    most, unbounded = queries.limits.max_metric_series, 0
+    room, quota_room = _Room(most), _Room(most)
 
     def estimates() -> Iterator[tuple[str, int]]:
         """The figures are taken as these lines are written, which leaves the streams their turn."""
-        nonlocal room, left_out, unbounded
+        nonlocal unbounded
         for figures in queries.all_figures():
             unbounded += not figures.bounded
-            if not is_plain(figures.name) and (room := room - 1) < 0:
-                left_out += 1
-                continue
-            counters.append(figures)
-            yield figures.name, figures.estimate
+            if is_plain(figures.name) or room.admits(figures.name):
+                counters.append(figures)
+                yield figures.name, figures.estimate
 
     yield ByCounter(
         "tallywire_estimate",
@@ -63,13 +78,10 @@ def scrape(queries: Queries) -> Iterator[Family]:
     quotas: list[tuple[str, int]] = []
 
     def limits() -> Iterator[tuple[str, int]]:
-        nonlocal left_out
         for key, limit, used in queries.quota_figures():
-            if len(quotas) < queries.limits.max_metric_series:
+            if quota_room.admits(key):
                 quotas.append((key, used))
                 yield key, limit
-            else:
-                left_out += 1
 
     yield ByCounter(
         "tallywire_quota_limit", "gauge", "As a site last stated it.", limits(), "quota"
@@ -81,7 +93,9 @@ def scrape(queries: Queries) -> Iterator[Family]:
         queries.unguaranteed_decisions,
     )
     yield GaugeMetricFamily(
-        "tallywire_series_left_out", "Series beyond --max-metric-series, not shown here.", left_out
+        "tallywire_series_left_out",
+        "Series that are not shown here, as beyond --max-metric-series.",
+        room.left_out + quota_room.left_out,
     )
     yield CounterMetricFamily(
         "tallywire_dropped_events",

@@ -45,12 +45,12 @@ def pieces(families: Iterable[Family]) -> Iterator[bytes]:
         name = family.name
         yield f"# HELP {name} {family.help}\n# TYPE {name} {family.kind}\n".encode()
         start = f"{name}{{{family.name_label}="
-        lines = (f"{start}{_labels(key)}}} {value}\n" for key, value in family.values)
+        lines = (f"{start}{labels_of(key)}}} {value}\n" for key, value in family.values)
         while piece := "".join(islice(lines, PIECE_LINES)):
             yield piece.encode()
 
 
-def _labels(key: str) -> str:
+def labels_of(key: str) -> str:
     if is_plain(key):
         return f'"{_escaped(key)}"'
     name, window_id, *pairs, _ = _escaped(key).split("\t")
