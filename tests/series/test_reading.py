@@ -253,8 +253,8 @@ def test_a_sum_is_a_lower_bound_once_a_site_had_no_room_for_a_series(processes, 
 
 def test_quotas_that_differ_only_by_time_zone_share_no_line_of_the_metrics(processes, closing):
     coordinator = processes.coordinator()
-    site = closing(Site(coordinator.address))
     for zone in "UTC", "Asia/Tokyo":
+        site = closing(Site(coordinator.address))
         assert site.quota("api", 7, window="1mo", timezone=zone, timeout=60).take()
     assert coordinator.metric("tallywire_quota_limit") == 7
     assert coordinator.metric("tallywire_series_left_out") == 1
