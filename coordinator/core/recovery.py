@@ -49,6 +49,7 @@ class Recovery:
         self.started = start.now
         self._durable = start.durable
         self._runs: dict[int, _EarlierRun] = {}
+        self._handovers: dict[str, int] = {}  # The previous run of each that came unknown.
         self.returning: dict[str, _EarlierRun] = {}  # Those that have yet to open their counters.
 
     @property
@@ -64,8 +65,16 @@ class Recovery:
         """A state folder holds the sites of earlier runs too."""
         return hello.previous_run != 0 if self._durable else hello.previous_run == self.run
 
-    def is_of_earlier_run(self, hello: Hello) -> bool:
-        return hello.previous_run not in (0, self.run)
+    def meets_stranger(self, hello: Hello, has_record: bool) -> bool:
+        """Whether it tells of an earlier run, and no store has kept what that run knew of it.
+
+        Its record may come from an old copy of its folder, which knew less than it does.
+        """
+        name, run = hello.incarnation, hello.previous_run
+        is_original = self._handovers.get(name, run) != run
+        if hello.handover and not has_record and len(self._handovers) < MAX_EARLIER_RUNS:
+            self._handovers[name] = run
+        return run not in (0, self.run) and (is_original or not has_record)
 
     def on_stranger(self, hello: Hello, now: float) -> None:
         """A site of an earlier run has been admitted, of which there was no record."""

@@ -179,7 +179,7 @@ class Streams:
             reason = f"it has its limit of {state.limits.max_sites} sites; raise --max-sites"
             self.end(stream, Ending("limit", reason))
             return None
-        if record is None and state.recovery.is_of_earlier_run(hello):
+        if state.recovery.meets_stranger(hello, record is not None):
             self._on_stranger(hello)
         elif record and record.state == "lost":
             self._note_return(hello)

@@ -83,6 +83,7 @@ def test_no_fault_breaks_a_promise_on_any_protocol():
     [
         pytest.param(781, id="a dropped window outlasts its family"),
         pytest.param(860, id="a count is rounded up after the last checkpoint"),
+        pytest.param(1262, id="an old copy of a folder comes before its original, after restarts"),
         pytest.param(2625, id="a quota is evicted while a take_all waits for another"),
         pytest.param(2944, id="a new state is restarted and written off at once"),
         pytest.param(5990, id="a site saves while it waits on a dead connection"),

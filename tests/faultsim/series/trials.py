@@ -24,7 +24,9 @@ class SeriesTrials:
         for tally in world.series.every_tally():
             if tally.life in live and not (tally.is_dropped or tally.is_excused):
                 part = world.series.parts.get(tally)
-                require(part and part.told == tally.counted, "every live series counts", tally)
+                require(
+                    (part.told if part else 0) == tally.counted, "every live series counts", tally
+                )
 
     def check_exact(self, promise: str = "every kept window is exact after healing") -> None:
         world = self._world
