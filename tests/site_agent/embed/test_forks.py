@@ -127,8 +127,17 @@ def test_a_server_that_forks_from_c_before_first_use(host):
 
 FORK_FROM_C = """
     import ctypes
-    os.fork = ctypes.PyDLL(None).fork
-    sys.setswitchinterval(100)  # Or the child may wait for a thread that asked for Python's lock.
+
+    def fork_from_c():
+        # Python itself can hang in the child if a thread was waiting for the interpreter's lock.
+        # So they all wait for the site's.
+        with site._slot.agent.shared.lock:
+            while {f.f_code.co_name for f in sys._current_frames().values()} != WAITING:
+                time.sleep(0.01)
+            return ctypes.PyDLL(None).fork()
+
+    os.fork, WAITING = fork_from_c, {"fork_from_c", "__enter__"}
+    sys.setswitchinterval(100)  # So that a thread runs until it waits.
     site, counter = open_counter(state_dir="state")
     counter.inc(10**6)
     assert site.flush(60)
