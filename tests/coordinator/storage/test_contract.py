@@ -83,7 +83,8 @@ def databases(postgres, run):
     """Each test has a shard of one database, so it also shows that shards do not mix."""
     with postgres.pooled(url := postgres.new_database()) as pooled:
         ways = {"postgres": Database(url), "pgbouncer": Database(pooled)}
-        run(ways["pgbouncer"].set_up(SHARDS))
+        for way in ("pgbouncer", "postgres"):
+            run(ways[way].set_up(SHARDS))
         yield ways, iter(range(SHARDS))
         for database in ways.values():
             database.close()

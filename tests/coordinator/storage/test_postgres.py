@@ -110,7 +110,7 @@ def test_an_owner_that_freezes_within_a_write_blocks_no_takeover(
     postgres, url, run, connect, call, kept_bytes
 ):
     relay, other = Freezer(url), run(connect(url).set_up(None))
-    database = connect(run(relay.start()))
+    database = run(connect(run(relay.start())).set_up(None))
     old = run(take(database, "a", 0))
     relay.mark, relay.kept_bytes = b"{", kept_bytes
 
