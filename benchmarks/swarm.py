@@ -31,8 +31,8 @@ class _Connection:
 
     backlog = b""
 
-    def open(self, address: Address, security: Security, greeting: bytes) -> None:
-        self.socket = socket.create_connection((address.host, address.port))
+    def open(self, addresses: list[Address], security: Security, greeting: bytes) -> None:
+        self.socket = socket.create_connection((addresses[0].host, addresses[0].port))
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.send = self.socket.sendall
         self.send(greeting)
