@@ -9,6 +9,7 @@ import click
 NAMES = (
     "messages",
     "versus_redis",
+    "versus_release",
     "sites",
     "scaling",
     "latency",

@@ -1,5 +1,6 @@
 """Real sites, packed into a worker process, each on a connection of its own."""
 
+import inspect
 import random
 import sys
 import time
@@ -10,6 +11,12 @@ from tests.support.processes import eventually
 
 # So small that `lean` reports every event as one sample, and never needs to collect counts.
 EVERY_EVENT_EPSILON = 1e-9
+
+
+def prompt_site(address: str) -> Site:
+    """One that does not linger. The last release runs this too, and has no such argument."""
+    lingers = "linger" in inspect.signature(Site).parameters
+    return Site(address, linger=0) if lingers else Site(address)
 
 
 def counter_name(number: int) -> str:
@@ -41,7 +48,7 @@ class Fleet:
     def grow(self, sites: int, counters: int) -> None:
         """Each site counts one event under each name that is new to it."""
         while len(self._sites) < sites:
-            self._sites[Site(self._address, linger=0)] = []
+            self._sites[prompt_site(self._address)] = []
         for site, opened in self._sites.items():
             for number in range(len(opened), counters):
                 opened.append(site.counter(counter_name(number)))

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from benchmarks import crowd, labels, linger, released, series, tenants
+from benchmarks import crowd, labels, linger, released, series, tenants, versus_release
 from benchmarks.tenancy import Workload
 from tests.benchmarks import test_smoke
 from tests.benchmarks.test_smoke import verdicts
@@ -43,6 +43,13 @@ def test_linger_runs(capsys):
 def test_series_runs(capsys):
     series.main(series=100, patience_seconds=0)
     assert verdicts(capsys) == 11
+
+
+@needs_history
+@pytest.mark.slow
+def test_versus_release_runs(capsys):
+    versus_release.main(size=20, turns=1)
+    assert verdicts(capsys) == 8
 
 
 def test_labels_runs(capsys):
