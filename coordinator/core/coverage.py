@@ -53,7 +53,7 @@ class Coverage:
         # Each refused site's earliest such window, and by when it should have offered it again.
         self._owing: dict[KnownSite, tuple[float, float]] = {}
         # For plain counters, by name: the site that was refused last, and until when that holds.
-        self._unopened: dict[str, tuple[KnownSite, float]] = {}
+        self.unopened: dict[str, tuple[KnownSite, float]] = {}
         self._writes = writes
 
     def horizon(self, wall: float) -> float:
@@ -105,16 +105,16 @@ class Coverage:
 
     def on_open(self, site: KnownSite, name: str, is_refused: bool, now: float) -> None:
         if is_refused:
-            self._unopened.pop(name, None)
-            self._unopened[name] = (site, now + REFUSAL_SECONDS)
-            if len(self._unopened) > MAX_REFUSED_NAMES:
-                del self._unopened[next(iter(self._unopened))]
-        elif name in self._unopened and self._unopened[name][0] is site:
-            del self._unopened[name]
+            self.unopened.pop(name, None)
+            self.unopened[name] = (site, now + REFUSAL_SECONDS)
+            if len(self.unopened) > MAX_REFUSED_NAMES:
+                del self.unopened[next(iter(self.unopened))]
+        elif name in self.unopened and self.unopened[name][0] is site:
+            del self.unopened[name]
 
     def lacks_plain(self, name: str, now: float) -> bool:
         """Whether a site that is connected has a total under that name that was refused."""
-        site, until = self._unopened.get(name, (None, 0.0))
+        site, until = self.unopened.get(name, (None, 0.0))
         return site is not None and site.stream is not None and now <= until
 
     def add_gap(self, key: str, gap: Gap) -> None:

@@ -65,6 +65,12 @@ class State:
         high = min(band(reading.estimate, self.settings.epsilon)[1], MAX_PUBLISHED)
         return replace(reading, high=high, exact=False, bounded=False)
 
+    @property
+    def has_doubts(self) -> bool:
+        """Whether `is_bounded` may say otherwise than a plain counter itself."""
+        is_unsure = self.now < self.recovery.unsure_until or self.recovery.has_forgotten
+        return is_unsure or bool(self.coverage.unopened)
+
     def is_bounded(self, counter: GlobalCounter) -> bool:
         return counter.is_bounded and not self._is_in_doubt(counter)
 

@@ -44,16 +44,24 @@ class EventsSinceStart:
 def figures_of(state: State, counter: GlobalCounter, bounded: bool | None = None) -> CounterFigures:
     """For one without a window."""
     bounded = state.is_bounded(counter) if bounded is None else bounded and counter.is_bounded
-    totals = (counter.estimate, state.writes.confirmed(counter), bounded)
-    protocol = counter.protocol
-    return CounterFigures(counter.name, counter.generation, *totals, protocol.rounds, protocol.step)
+    name, protocol, confirmed = counter.name, counter.protocol, state.writes.confirmed(counter)
+    return CounterFigures(
+        name,
+        counter.generation,
+        counter.estimate,
+        confirmed,
+        bounded,
+        protocol.rounds,
+        protocol.step,
+    )
 
 
 def all_figures(state: State) -> Iterator[CounterFigures]:
     """The plain counters first, and then the others in the order in which they came."""
+    bounded = None if state.has_doubts else True
     for counter in list(state.counters.by_name.values()):
         if is_plain(counter.name):
-            yield figures_of(state, counter)
+            yield figures_of(state, counter, bounded)
     for family in list(state.series.families.values()):
         span = family.series.span_at(state.wall)
         bounded = sums.doubt_of(state, family.series, span).is_bounded

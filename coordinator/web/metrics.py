@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from coordinator.runtime.queries import Queries
-from coordinator.runtime.views import CounterFigures
 from tallywire.series import is_plain
 from tallywire.serving.exposition import ByCounter, Family, labels_of, traffic_metrics
 
@@ -18,27 +17,35 @@ class _Room:
         self._most = most
         self._shown: set[str] = set()
 
-    def admits(self, key: str) -> bool:
+    def admit(self, key: str) -> str | None:
+        """Gives its labels, if it gets a line."""
         if len(self._shown) < self._most and (labels := labels_of(key)) not in self._shown:
             self._shown.add(labels)
-            return True
+            return labels
         self.left_out += 1
-        return False
+        return None
 
 
 def scrape(queries: Queries) -> Iterator[Family]:
-    counters: list[CounterFigures] = []
+    # In columns, as an object for each series would set off the garbage collector.
+    shown, confirmed, rounds, chances = list[str](), list[int](), list[int](), list[float]()
+    last_windows: dict[str, int] = {}
     most, unbounded = queries.limits.max_metric_series, 0
     room, quota_room = _Room(most), _Room(most)
 
     def estimates() -> Iterator[tuple[str, int]]:
         """The figures are taken as these lines are written, which leaves the streams their turn."""
         nonlocal unbounded
-        for figures in queries.all_figures():
-            unbounded += not figures.bounded
-            if is_plain(figures.name) or room.admits(figures.name):
-                counters.append(figures)
-                yield figures.name, figures.estimate
+        for key, _, estimate, known, bounded, own_rounds, step, last in queries.all_figures():
+            unbounded += not bounded
+            if labels := labels_of(key) if is_plain(key) else room.admit(key):
+                shown.append(labels)
+                confirmed.append(known)
+                rounds.append(own_rounds)
+                chances.append(1 / step)
+                if last is not None:
+                    last_windows[labels] = last
+                yield labels, estimate
 
     yield ByCounter(
         "tallywire_estimate",
@@ -50,43 +57,45 @@ def scrape(queries: Queries) -> Iterator[Family]:
         "tallywire_confirmed_events_total",
         "counter",
         "The highest total that is known exactly.",
-        ((c.name, c.confirmed) for c in counters),
+        zip(shown, confirmed, strict=True),
     )
     yield ByCounter(
         "tallywire_last_window_events",
         "gauge",
         "The total of the last final window.",
-        ((c.name, c.last_window) for c in counters if c.last_window is not None),
+        last_windows.items(),
     )
     yield ByCounter(
         "tallywire_rounds_total",
         "counter",
         "The rounds that the protocol has completed.",
-        ((c.name, c.rounds) for c in counters),
+        zip(shown, rounds, strict=True),
     )
     yield ByCounter(
         "tallywire_sampling_probability",
         "gauge",
         "The chance that an event is reported.",
-        ((c.name, 1 / c.step) for c in counters),
+        zip(shown, chances, strict=True),
     )
     yield GaugeMetricFamily(
         "tallywire_unbounded_counters",
         "Counters whose readings are only lower bounds.",
         unbounded,
     )
-    quotas: list[tuple[str, int]] = []
+    quotas: dict[str, int] = {}
 
     def limits() -> Iterator[tuple[str, int]]:
         for key, limit, used in queries.quota_figures():
-            if quota_room.admits(key):
-                quotas.append((key, used))
-                yield key, limit
+            if labels := quota_room.admit(key):
+                quotas[labels] = used
+                yield labels, limit
 
     yield ByCounter(
         "tallywire_quota_limit", "gauge", "As a site last stated it.", limits(), "quota"
     )
-    yield ByCounter("tallywire_quota_used", "gauge", "In the current window.", quotas, "quota")
+    yield ByCounter(
+        "tallywire_quota_used", "gauge", "In the current window.", quotas.items(), "quota"
+    )
     yield CounterMetricFamily(
         "tallywire_quota_unguaranteed_decisions",
         "Decisions that were not guaranteed, as sites have told of them.",

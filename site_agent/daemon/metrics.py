@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from site_agent.core.request import PATHS
 from site_agent.runtime.agent import Agent
-from tallywire.serving.exposition import ByCounter, Family, traffic_metrics
+from tallywire.serving.exposition import ByCounter, Family, labels_of, traffic_metrics
 
 
 def scrape(agent: Agent) -> Iterator[Family]:
@@ -25,7 +25,7 @@ def scrape(agent: Agent) -> Iterator[Family]:
         "tallywire_site_events_total",
         "counter",
         "Events that this process has counted, in the current window if there is one.",
-        totals,
+        ((labels_of(key), total) for key, total in totals),
     )
     yield CounterMetricFamily(
         "tallywire_site_dropped_events",

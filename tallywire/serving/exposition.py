@@ -17,12 +17,12 @@ PIECE_LINES = 200
 
 @dataclass(frozen=True)
 class ByCounter:
-    """A metric with a line for each series' key. prometheus_client takes ten times as long."""
+    """A metric with a line for each series. prometheus_client takes ten times as long."""
 
     name: str
     kind: str
     help: str
-    values: Iterable[tuple[str, float]]
+    values: Iterable[tuple[str, float]]  # Each after what `labels_of` gives for its key.
     name_label: str = "counter"
 
 
@@ -45,21 +45,18 @@ def pieces(families: Iterable[Family]) -> Iterator[bytes]:
         name = family.name
         yield f"# HELP {name} {family.help}\n# TYPE {name} {family.kind}\n".encode()
         start = f"{name}{{{family.name_label}="
-        lines = (f"{start}{labels_of(key)}}} {value}\n" for key, value in family.values)
-        while piece := "".join(islice(lines, PIECE_LINES)):
-            yield piece.encode()
+        values = iter(family.values)
+        while lines := [f"{start}{labels}}} {n}\n" for labels, n in islice(values, PIECE_LINES)]:
+            yield "".join(lines).encode()
 
 
 def labels_of(key: str) -> str:
+    escaped = key.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
     if is_plain(key):
-        return f'"{_escaped(key)}"'
-    name, window_id, *pairs, _ = _escaped(key).split("\t")
+        return f'"{escaped}"'
+    name, window_id, *pairs, _ = escaped.split("\t")
     pairs += [f"window={window_id.partition(' ')[0]}"] if window_id else []
     return '",'.join([f'"{name}', *(pair.replace("=", '="', 1) for pair in pairs)]) + '"'
-
-
-def _escaped(label: str) -> str:
-    return label.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
 
 
 def traffic_metrics(prefix: str, costs: dict[tuple[str, str], Cost]) -> Iterator[Metric]:

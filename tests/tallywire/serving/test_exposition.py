@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from tallywire.serving.exposition import PIECE_LINES, ByCounter, pieces
+from tallywire.serving.exposition import PIECE_LINES, ByCounter, labels_of, pieces
 
 NAMES = st.text(st.sampled_from('\\"n{},= #é\n'), min_size=1) | st.text(
     st.characters(categories=["L", "N", "P", "S"]), min_size=1
@@ -11,7 +11,8 @@ NAMES = st.text(st.sampled_from('\\"n{},= #é\n'), min_size=1) | st.text(
 
 @given(st.dictionaries(NAMES, st.integers(0, 2**53) | st.floats(0, 1), min_size=1))
 def test_the_standard_parser_reads_back_every_name_and_value(values):
-    page = b"".join(pieces([ByCounter("things_total", "counter", "Things.", values.items())]))
+    lines = [(labels_of(name), value) for name, value in values.items()]
+    page = b"".join(pieces([ByCounter("things_total", "counter", "Things.", lines)]))
     (family,) = text_string_to_metric_families(page.decode())
     assert (family.type, family.documentation) == ("counter", "Things.")
     assert {sample.labels["counter"]: sample.value for sample in family.samples} == values

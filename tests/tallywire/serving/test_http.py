@@ -11,7 +11,7 @@ from tallywire.wire.security import Security
 
 
 def families(lines=10 * PIECE_LINES):
-    return [ByCounter("things", "gauge", "Things.", ((f"é-{n}", n) for n in range(lines)))]
+    return [ByCounter("things", "gauge", "Things.", ((f'"é-{n}"', n) for n in range(lines)))]
 
 
 async def get_metrics(scrape, accepted):
