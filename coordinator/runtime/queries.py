@@ -75,9 +75,9 @@ class Queries:
                 # A window ends, or a site goes stale, without a change to any one counter.
                 is_all_here = len(self._node.local) == self._node.shards
                 seconds = WATCH_POLL_SECONDS if is_all_here else WATCH_ELSEWHERE_SECONDS
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(seconds):
-                        await changed.wait()
+                timer = asyncio.get_running_loop().call_later(seconds, changed.set)
+                await changed.wait()
+                timer.cancel()
 
     async def delete(self, choice: Choice) -> None:
         self.true_counts.pop(choice.name, None)

@@ -33,6 +33,11 @@ class Readings:
         self._every = range(node.shards)
 
     async def get(self, choice: Choice, exact: bool = False) -> Reading:
+        # The commonest read needs no choosing or adding, which would add to a watcher's delay.
+        if self._node.shards == 1 and not (exact or choice.labels or choice.window):
+            lone: Reading | None = await self._node.ask(0, "lone", (choice.name,), True)
+            if lone is not None:
+                return lone
         read = partial(self._sum, exact=exact)
         return await self._read(choice.name, partial(resolve, choice), read, exact)
 

@@ -39,6 +39,12 @@ class Shard:
         state = self.runtime.look()
         return [state.reading(c) for c in filter(None, map(state.counters.by_name.get, names))]
 
+    async def lone(self, name: str) -> Reading | None:
+        """Of a name that has a plain counter, and no other series in this shard."""
+        state = self.runtime.look()
+        counter = None if name in state.series.by_name else state.counters.by_name.get(name)
+        return state.reading(counter) if counter else None
+
     async def flush(self) -> None:
         await self.runtime.ask(steps.FlushSites())
 
