@@ -31,10 +31,12 @@ def published(coordinator, metric):
 def test_quiet_counters_settle_on_their_true_totals_under_every_protocol(processes):
     coordinators = {name: processes.coordinator("--protocol", name) for name in PROTOCOLS}
     sites = [fed_site(processes, each, *LINES) for each in coordinators.values() for _ in range(2)]
-    for site in sites:
-        site.count(dict.fromkeys(NAMES, 500_000_000))
-    for coordinator in coordinators.values():
-        coordinator.wait_for_total(10**9, NAMES[-1])
+    # In two parts, as `robust` reports every event until some have come after the opening counts.
+    for events, total in ((499_999_000, 999_998_000), (1_000, 10**9)):
+        for site in sites:
+            site.count(dict.fromkeys(NAMES, events))
+        for coordinator in coordinators.values():
+            coordinator.wait_for_total(total, NAMES[-1])
 
     for site in sites:
         site.count(LAST)
