@@ -253,7 +253,14 @@ class Desk:
 
     def _decide_alone(self, request: Request) -> None:
         rest = [self._still_open(step, request) for step in request.steps[request.position :]]
-        request.path, request.steps = OUTAGE, [*request.steps[: request.position], *rest]
+        request.steps = [*request.steps[: request.position], *rest]
+        if all(not own.is_closed and own.covers(n, terms.limit) for own, terms, n in rest):
+            # It was only waiting for its turn.
+            for allowance, _, amount in rest:
+                allowance.reserve(amount)
+            request.position = len(request.steps)
+            return self._admit(request)
+        request.path = OUTAGE
         for step in rest:
             if not self._admits_alone(step):
                 return self._refuse(request, step, False)

@@ -157,3 +157,23 @@ def test_what_is_set_aside_in_a_window_that_ends_is_used_once_at_most(amount, us
     assert request.decision.allowed == bool(used)
     totals = cluster.state.quotas.quotas[first.key, began].totals
     assert (totals.used, totals.spent) == (used, used)
+
+
+@pytest.mark.parametrize("how", ["times out", "is cut off"])
+def test_what_is_held_is_guaranteed_in_an_outage_even_behind_a_larger_request(how):
+    cluster, site = start(1)
+    limit, desk = quota("q", 1_000), site.core.desk
+    assert take(cluster, site, 1, limit).decision
+    held = desk.by_key["q"].held
+    site.hold()
+    large, small = take(cluster, site, held + 1, limit), take(cluster, site, held, limit)
+    assert held > 0
+    assert small.decision is None
+    if how == "times out":
+        desk.give_up(large)
+        desk.give_up(small)
+    else:
+        site.live.claims.on_down()
+    assert (large.decision.allowed, large.decision.guaranteed) == (False, False)
+    assert (small.decision.allowed, small.decision.guaranteed) == (True, True)
+    assert desk.by_key["q"].used == 1 + held

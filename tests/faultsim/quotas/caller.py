@@ -169,6 +169,8 @@ class Caller:
         self._world.seen[f"{verdict} by {steps[0][1].on_outage if is_alone else 'the quota'}"] += 1
         require(not (is_alone and decision.guaranteed), "an outage guarantees nothing")
         if decision.allowed:
+            is_denying = all(terms.on_outage == "deny" and n for _, terms, n in asks)
+            require(not (is_alone and is_denying), "what allowances cover is guaranteed")
             self._admit(decision, asks, is_alone)
         elif is_alone:
             modes = {terms.on_outage for _, terms, _ in asks}
