@@ -1,6 +1,7 @@
 """One connection of a link: what it sends, and when."""
 
 import math
+import zlib
 from dataclasses import dataclass
 
 from site_agent.core.conversation import Conversation
@@ -15,6 +16,7 @@ LINGER_SECONDS = 0.05
 MAX_LINGER_SECONDS = m.CHECKPOINT_SECONDS
 # More would take so long to prepare that the coordinator might stop waiting for the Hello.
 OPENS_WITH_HELLO = 1_000
+MIN_FIRST_CHECKPOINT_SECONDS = 1.0
 PROGRESS_SECONDS = 3.0  # After which a frame that leaves anyway also tells the time.
 
 
@@ -92,7 +94,7 @@ class Stream:
         if not self.has_checkpoints:
             self.watchdog.answer_seconds = OLD_ANSWER_SECONDS
         elif not self._settings.lab_address:
-            self._checkpoint_at = now + m.CHECKPOINT_SECONDS
+            self._checkpoint_at = now + _first_checkpoint_seconds(self._incarnation.id)
 
     def on_receipt(self, now: float) -> None:
         self._pace.on_receipt(now)
@@ -210,3 +212,9 @@ class Stream:
             return False
         is_all_open = not (self.conversation.is_opening or incarnation.refused)
         return self.has_checkpoints and is_all_open and self._may_ask()
+
+
+def _first_checkpoint_seconds(incarnation_id: str) -> float:
+    """After a checkpoint a site's estimate falls behind, so sites must not send them in step."""
+    place = zlib.crc32(incarnation_id.encode()) / 2**32
+    return m.CHECKPOINT_SECONDS - place * (m.CHECKPOINT_SECONDS - MIN_FIRST_CHECKPOINT_SECONDS)

@@ -48,6 +48,17 @@ class TestCheckpoints:
             assert cluster.reading().low <= total <= cluster.reading().high
         assert only(m.Checkpoint, site.said)
 
+    def test_sites_that_start_together_do_not_all_fall_behind_at_once(self):
+        cluster = Cluster(Settings("auto", 0.01))
+        sites = [cluster.join(timed=True, events=10**6) for _ in range(32)]
+        errors = []
+        for turn in range(1, 121):
+            for site in sites:
+                site.count(5_000)
+            cluster.run(0.25)
+            errors.append(abs(cluster.estimate / (32 * (10**6 + 5_000 * turn)) - 1))
+        assert max(errors[40:]) < 0.005
+
     def test_an_estimate_that_is_too_high_settles_once_the_counter_is_quiet(self):
         cluster, site, other, *_ = four_sites(timed=True)
         overestimate(cluster, site)

@@ -76,7 +76,11 @@ class TestLink:
     def test_a_change_too_small_to_report_leaves_with_the_next_checkpoint(self, site):
         site.count(3)
         assert site.wait() == [m.Checkpoint(0, 1_003), m.ReceiptRequest()]
-        assert site.now == m.CHECKPOINT_SECONDS
+        assert 1 <= (first := site.now) <= m.CHECKPOINT_SECONDS
+        site.hear(m.Receipt())
+        site.count(1)
+        assert site.wait() == [m.Checkpoint(0, 1_004), m.ReceiptRequest()]
+        assert site.now == first + m.CHECKPOINT_SECONDS
 
     def test_a_busy_site_asks_for_receipts_less_often_than_it_sends_checkpoints(self):
         site, kinds = opened(Bench(linger=1.0)), []
