@@ -73,7 +73,8 @@ class Options:
 class _Parts(NamedTuple):
     node: Node
     sites: Any  # The handler of their streams.
-    start: Callable[[str], None]  # Once it listens, with the address that others are to use.
+    # Once it listens, with the address that others are to use.
+    start: Callable[[str], Awaitable[None]]
     stop: Callable[[], Awaitable[None]]  # While it still does.
 
 
@@ -104,8 +105,8 @@ async def _serve(options: Options, on_ready: Callable[[Address, str], None] | No
         address = await stack.enter_async_context(
             serve_grpc(queries, parts.sites, options.listen, security, options.lab, has_peers)
         )
-        parts.start(str(_advertised(options, address)))
         stack.push_async_callback(parts.stop)
+        await parts.start(str(_advertised(options, address)))
         _announce(options, address, url)
         if on_ready:
             on_ready(address, url)
@@ -125,7 +126,7 @@ async def _alone(
     stack.push_async_callback(runtime.close)
     node = Node.alone(runtime)
 
-    def start(address: str) -> None:
+    async def start(address: str) -> None:
         node.address = address
 
     async def end_streams() -> None:

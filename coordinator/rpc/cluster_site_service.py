@@ -84,6 +84,7 @@ class ClusterSiteService:
         cluster, started = self._cluster, clock()
         is_passed_on = _PASSED_ON in [tuple(each) for each in context.invocation_metadata()]
         busy_at = started + RETRY_SECONDS
+        await cluster.has_looked.wait()
         while not cluster.fault and clock() < started + FAILOVER_SECONDS:
             if local := cluster.local.get(0):
                 return await carry(SiteStream(local.runtime, peer_host(context)), context, first)

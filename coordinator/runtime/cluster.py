@@ -50,16 +50,22 @@ class Cluster(Node):
         self._keeper = LeaseKeeper(secrets.token_hex(8))
         self._is_cut_off = False
         self._hurry = asyncio.Event()
+        self.has_looked = asyncio.Event()  # Until then it cannot tell who owns what.
         self._beating: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
 
     @property
     def fault(self) -> str | None:
+        if not self.has_looked.is_set():
+            return "is starting"
         return NO_DATABASE if self._is_cut_off else super().fault
 
-    def start(self, address: str) -> None:
+    async def start(self, address: str) -> None:
+        """Returns once it has heard from the database, or failed to."""
         self.address = address
         self._beating = self._spawn(self._keep_leases())
+        self._beating.add_done_callback(lambda _: self.has_looked.set())
+        await self.has_looked.wait()
 
     async def leave(self) -> None:
         """Saves its shards and gives them up, so that the others need not wait for the leases."""
@@ -71,7 +77,8 @@ class Cluster(Node):
         for task in list(self._tasks):
             task.cancel()
 
-    def coordinators(self) -> dict[str, list[int]]:
+    async def coordinators(self) -> dict[str, list[int]]:
+        await self.has_looked.wait()
         if self._is_cut_off:
             raise CutOffError(f"it {NO_DATABASE}; see its log")
         shards: dict[str, list[int]] = {each: [] for each in self._keeper.roll.addresses.values()}
@@ -80,6 +87,7 @@ class Cluster(Node):
         return shards
 
     async def ask(self, shard: int, question: str, arguments: tuple[Any, ...], waits: bool) -> Any:
+        await self.has_looked.wait()
         deadline = clock() + FAILOVER_SECONDS * waits
         while True:
             with contextlib.suppress(DeposedError):
@@ -149,6 +157,9 @@ class Cluster(Node):
                         "cannot be reached; give each its own --advertise",
                         clock(),
                     )
+            if not self.has_looked.is_set():
+                self.has_looked.set()
+                self.commons.notify(HEALTH)
             self._hurry.clear()
             if not keeper.has_left and keeper.due_at > clock():
                 with contextlib.suppress(TimeoutError):

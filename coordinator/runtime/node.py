@@ -61,7 +61,7 @@ class Node:
             self._counting = [each for each in self._counting if each is not state]
             self._counted += _counts_of(state)
 
-    def coordinators(self) -> dict[str, list[int]]:
+    async def coordinators(self) -> dict[str, list[int]]:
         """The shards of each, by its address."""
         return {self.address: [0]}
 

@@ -99,7 +99,7 @@ class Queries:
     async def status(self) -> tuple[dict[str, list[int]], int, list[SiteFigures]]:
         """Each coordinator's shards, their number, and the sites: stale if any shard says so."""
         node, sites = self._node, dict[str, SiteFigures]()
-        coordinators = node.coordinators()
+        coordinators = await node.coordinators()
         for shard in sorted(itertools.chain(*coordinators.values())):
             with contextlib.suppress(ShardAwayError):
                 _, listed = await node.ask(shard, "sites", (node.limits.max_sites, None), False)
