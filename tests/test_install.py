@@ -20,6 +20,7 @@ def run(*command, **options):
 @pytest.mark.skipif(
     not (shutil.which("git") and (ROOT / ".git").exists()), reason="it needs git and a checkout"
 )
+@pytest.mark.slow
 def test_the_demo_runs_from_a_wheel_built_from_git(tmp_path):
     pip = (sys.executable, "-m", "pip", "--quiet")
     run(*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, f"git+{ROOT.as_uri()}")

@@ -227,6 +227,7 @@ def test_a_killed_worker_ends_the_runs_with_an_error(processes):
     eventually(lambda: not any(map(is_running, children)))
 
 
+@pytest.mark.slow
 def test_the_demo_keeps_its_pages_up_until_it_is_interrupted(processes, tmp_path):
     output = tmp_path / "demo.txt"
     with output.open("w") as file:

@@ -79,6 +79,7 @@ def test_a_sample_runs_as_many_lines_at_any_size(small, large):
     assert lines_a_sample(*large) == pytest.approx(lines_a_sample(*small), rel=0.01)
 
 
+@pytest.mark.slow
 def test_scaling_runs(monkeypatch, capsys):
     monkeypatch.setattr(scaling, "TURNS", 2)
     scaling.main(many_sites=12, sites=4, counters=20, samples=20, scrapes=1)

@@ -6,6 +6,7 @@ import re
 import subprocess
 from pathlib import Path
 
+import pytest
 import yaml
 
 from tallywire import Site
@@ -49,6 +50,7 @@ def test_dashboard_counts_the_message_types_that_a_run_counts():
     assert set(lists.pop().split("|")) == {KINDS[plain].name for plain in PROTOCOL_MESSAGES}
 
 
+@pytest.mark.slow
 def test_dashboard_and_alerts_find_their_series_in_a_real_prometheus(processes, tmp_path):
     coordinator = processes.coordinator()
     flags = ["--http", "127.0.0.1:0", "--stdin", "--match", r"(?P<weight>\S+)"]

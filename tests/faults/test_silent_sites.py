@@ -2,12 +2,15 @@ import json
 import signal
 import time
 
+import pytest
+
 from tests.support.faults import Network, confirmed, fed_site, wait_for_reading
 from tests.support.processes import eventually, tallywire
 
 STALE_SECONDS = 15
 
 
+@pytest.mark.slow
 def test_frozen_cut_off_and_killed_sites_go_stale_then_lost_and_return(processes, tmp_path):
     coordinator = processes.coordinator("--lost-after", "2")
     with Network(coordinator.address) as network:

@@ -87,6 +87,7 @@ def test_eight_threads_lose_no_count_while_counts_are_collected(host, coins):
     host.assert_total(8 * 100 * 107)
 
 
+@pytest.mark.slow
 def test_eight_threads_lose_no_count_when_they_switch_at_every_opcode(host):
     switches = host.run("""
         site, counter = open_counter()

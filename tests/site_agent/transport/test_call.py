@@ -168,6 +168,7 @@ def test_proxy_variables_do_not_capture_the_stream(host):
     host.assert_total(10)
 
 
+@pytest.mark.slow
 def test_tls_over_ipv6_through_a_restart_of_the_coordinator(processes, tls):
     try:
         socket.create_server(("::1", 0), family=socket.AF_INET6).close()

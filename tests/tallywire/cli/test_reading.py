@@ -2,6 +2,8 @@ import json
 import signal
 import subprocess
 
+import pytest
+
 from tests.support.faults import assert_refused, fed_site, request, visit
 from tests.support.processes import COMMAND, free_address, tallywire
 
@@ -34,6 +36,7 @@ def test_get_prints_a_line_for_each_counter(processes):
     assert_refused(absent, 1, "connection refused")
 
 
+@pytest.mark.slow
 def test_each_way_that_a_watch_ends(processes):
     coordinator = processes.coordinator()
     visit(coordinator.address, {"events": 5})

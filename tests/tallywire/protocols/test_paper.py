@@ -163,6 +163,7 @@ def test_compact_counts_keep_the_promise():
         assert sum(error_at(run, count) > 0.25 for run in runs) <= 1
 
 
+@pytest.mark.slow
 def test_compact_counts_keep_the_promise_where_most_sites_answer_zero(monkeypatch):
     counts = []
     hold = Books.hold

@@ -360,6 +360,7 @@ def test_lost_site_is_counted(open_page, processes):
     expect(page.locator("#doubt")).to_contain_text("1 lost site")
 
 
+@pytest.mark.slow
 def test_page_says_when_the_coordinator_hangs_or_dies_and_finds_the_next(open_page, processes):
     http = f"--http={free_address()}"
     coordinator = processes.coordinator(http)
