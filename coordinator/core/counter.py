@@ -114,7 +114,10 @@ class GlobalCounter:
 
     @property
     def is_overestimated(self) -> bool:
-        return self.protocol.estimate > self.books.known + self._lost_excess
+        """The books are published once all sites are away, whatever the protocol made of them."""
+        return (
+            max(self.protocol.estimate, self.books.estimate) > self.books.known + self._lost_excess
+        )
 
     @property
     def may_need_settling(self) -> bool:

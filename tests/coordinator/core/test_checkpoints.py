@@ -59,6 +59,18 @@ class TestCheckpoints:
             errors.append(abs(cluster.estimate / (32 * (10**6 + 5_000 * turn)) - 1))
         assert max(errors[40:]) < 0.005
 
+    def test_a_sum_that_xzh23_keeps_secret_settles_too_and_so_outlasts_the_sites(self):
+        cluster, totals = Cluster(Settings("xzh23", 0.01)), {f"c{n}": 10**9 for n in range(40)}
+        site = cluster.join(timed=True, **totals)
+        for number, name in enumerate(totals):
+            site.count(1_000, name)
+            cluster.collect(name)
+            site.count(events := 250_000 * (1 + number), name)
+            totals[name] += 1_000 + events
+        cluster.run(15)
+        site.cut()
+        assert {name: cluster.reading(name).estimate for name in totals} == totals
+
     def test_an_estimate_that_is_too_high_settles_once_the_counter_is_quiet(self):
         cluster, site, other, *_ = four_sites(timed=True)
         overestimate(cluster, site)
