@@ -62,10 +62,10 @@ def test_sites_with_many_counters_close_together(processes, tmp_path, sites, cou
         coordinator = processes.coordinator("--state-dir", tmp_path / "state")
     with Client(coordinator.address) as client:
         readings = client.list()
-    assert len(readings) == counters
-    assert {(r.estimate, r.stale_sites, r.lost_sites) for r in readings} == {
-        (sites * 1_000_003, 0, 0)
-    }
+        assert len(readings) == counters
+        assert {(r.estimate, r.lost_sites) for r in readings} == {(sites * 1_000_003, 0)}
+        # One that was late for a collection as it left is stale until the next, in half a second.
+        eventually(lambda: not any(r.stale_sites for r in client.list()), pause_seconds=0.5)
 
 
 def last_warning(caplog):
